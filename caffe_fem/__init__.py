@@ -1,0 +1,3 @@
+"""Anisotropic ice flow with the CAFFE model, for FEniCSx."""
+
+__version__ = "0.1.0"

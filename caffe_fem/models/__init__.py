@@ -1,0 +1,1 @@
+"""Parcels, columns and flow."""

@@ -1,0 +1,36 @@
+"""The shape of the ice."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from caffe_fem.parameters.fields import Array, Field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extrusion:
+    """Ice between a bed and a surface, over an interval, a rectangle or an outline."""
+
+    bed: Field
+    surface: Field
+    cells: tuple[int, ...]
+    x: tuple[float, float] | None = None
+    y: tuple[float, float] | None = None
+    outline: Array | None = None  # (corners, 2), in place of x and y
+    cell_size: float | None = None
+    minimum_thickness: float = 1.0
+    periodic: tuple[str, ...] = ()
+    tilt: float = 0.0
+    width: Field | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeshFile:
+    """A gmsh `.msh` or `.geo` file."""
+
+    path: Path
+    minimum_thickness: float = 1.0
+    tilt: float = 0.0
+    width: Field | None = None
+
+
+Geometry = Extrusion | MeshFile

@@ -1,0 +1,37 @@
+"""The ice's flow law and heat balance."""
+
+from dataclasses import dataclass
+
+from caffe_fem.parameters.fields import Field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ice:
+    """The `[ice]` table, in metres, years, MPa and degrees Celsius."""
+
+    temperature: Field = -20.0
+    temperature_is_homologous: bool = False
+    rate_factor: Field | None = None  # None: the Arrhenius law
+    exponent: float = 3.0
+    density: float = 910.0
+    gravity: float = 9.81
+    enhancement_base: Field = 1.0
+    enhancement_max: float = 10.0
+    enhancement_min: float = 0.1
+    stress_smoothing: float | None = None  # None: 0.05 of the mean thickness
+
+    @property
+    def weight(self) -> float:
+        """Density times gravity, in MPa/m."""
+        return self.density * self.gravity * 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heat:
+    """The `[heat]` table, in degrees Celsius and SI units."""
+
+    surface_temperature: Field
+    geothermal_flux: Field = 0.05
+    conductivity: float = 2.1
+    heat_capacity: float = 2009.0
+    strain_heating: bool = True

@@ -1,0 +1,65 @@
+"""Whole problems: all that a parcel, a column or a flow run needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from caffe_fem.parameters.boundaries import Boundary
+from caffe_fem.parameters.fabric import FabricModel
+from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parameters.geometry import Geometry
+from caffe_fem.parameters.ice import Heat, Ice
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    velocity_gradient: Array  # dv_i/dx_j, in 1/yr
+    duration: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParcelProblem:
+    stages: tuple[Stage, ...]
+    ice: Ice = field(default_factory=Ice)
+    fabric: FabricModel = field(default_factory=FabricModel)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnProblem:
+    thickness: float
+    slope: float
+    accumulation: float
+    kink_depth_fraction: float = 2 / 3
+    spreading: float = 1.0
+    symmetry: Literal["none", "vertical"] = "none"
+    branch: Literal["hard", "soft"] = "hard"
+    ice: Ice = field(default_factory=Ice)
+    fabric: FabricModel = field(default_factory=FabricModel)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Time:
+    end: float
+    step: float | None = None  # None: automatic
+    output_every: float | None = None  # None: a tenth of `end`
+    accumulation: Field | None = None  # m of ice / yr; None: the surface stays
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+    linear: Literal["auto", "direct", "iterative"] = "auto"
+    petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
+    checkpoint_every: float = 60.0  # seconds of wall time
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowProblem:
+    geometry: Geometry
+    boundaries: Mapping[str, Boundary] = field(default_factory=dict)  # only those that were named
+    ice: Ice = field(default_factory=Ice)
+    fabric: FabricModel = field(default_factory=FabricModel)
+    heat: Heat | None = None
+    time: Time | None = None
+    solver: Solver = field(default_factory=Solver)

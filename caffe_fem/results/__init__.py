@@ -1,0 +1,1 @@
+"""Stored fields, tables and figures."""

@@ -1,0 +1,1 @@
+"""Whole runs, from a case to a folder of results."""

@@ -1,0 +1,1 @@
+"""The fabric at one place: a mesh of directions, moments, and the exact solution."""

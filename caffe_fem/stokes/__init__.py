@@ -1,0 +1,1 @@
+"""The nonlinear Stokes problem."""

@@ -1,0 +1,1 @@
+"""What the ice carries: fabric, age, heat and its own surface."""
