@@ -1,0 +1,1 @@
+"""Benchmarks, verifications and the random sweep. None of this is installed."""

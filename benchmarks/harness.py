@@ -1,0 +1,128 @@
+"""Time whole processes, and lay the results out as a table.
+
+A benchmark is a function `(folder: Path) -> Iterator[Row]` named in `__main__.BENCHMARKS`.
+It works in the empty `folder`, times commands with `measure`, and yields rows. It raises
+`Skipped`, after any rows that it could still make, when a peer is not installed.
+"""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+Command = Sequence[str | Path]
+
+
+class Skipped(Exception):
+    """Something that the benchmark needs is absent. The message says how to supply it."""
+
+
+class Failed(Exception):
+    """A command ended with an error."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One process from start to exit. `peak_bytes` is that of its largest process."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+    output: str
+    error: str = ""
+
+    def with_error(self, error: str) -> "Measurement":
+        """The same, with the distance of its answer from the reference, in words."""
+        return replace(self, error=error)
+
+    def __str__(self) -> str:
+        parts = [f"{self.seconds:.3g} s", megabytes(self.peak_bytes), self.error]
+        return ", ".join(filter(None, parts))
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table. `met` is None where there is no target or nothing to compare."""
+
+    work: str
+    ours: Measurement | str
+    against: Measurement | str = ""
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+    note: str = ""
+
+    def cells(self) -> list[str]:
+        verdict = {True: "yes", False: "**no**", None: ""}[self.met]
+        return [self.work, str(self.ours), str(self.against), self.result, self.target, verdict]
+
+
+def megabytes(count: float) -> str:
+    return f"{count / 1e6:.0f} MB"
+
+
+def run_once(
+    command: Command,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+    allowed: Sequence[int] = (0,),
+) -> Measurement:
+    """Run a command with one thread to a process; raise Failed unless its status is allowed."""
+    arguments = [str(argument) for argument in command]
+    environment = {**os.environ, **ONE_THREAD, **(env or {})}
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            arguments, cwd=cwd, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        log.seek(0)
+        output = log.read()
+    if process.returncode not in allowed:
+        raise Failed(f"{shlex.join(arguments)} exited {process.returncode}:\n{output[-2000:]}")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Measurement(seconds, usage.ru_utime + usage.ru_stime, peak, output)
+
+
+def measure(
+    command: Command,
+    *,
+    warm_up: Command | None = None,
+    repeats: int = 3,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+) -> Measurement:
+    """The fastest of `repeats` runs, after `warm_up` has filled the caches.
+
+    With several repeats no warm-up is needed, since the cold run is not the fastest.
+    """
+    if warm_up is not None:
+        run_once(warm_up, cwd, env)
+    return min((run_once(command, cwd, env) for _ in range(repeats)), key=lambda run: run.seconds)
+
+
+def caffe_fem(*arguments: str | Path, ranks: int = 1) -> Command:
+    """The command line of the caffe-fem that is installed beside this Python."""
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    program = shutil.which("caffe-fem", path=search)
+    start = [program] if program else [sys.executable, "-m", "caffe_fem"]
+    if ranks > 1:
+        start = [shutil.which("mpiexec", path=search) or "mpiexec", "-n", str(ranks), *start]
+    return [*start, *arguments]
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    lines.insert(1, ["---"] * len(header))
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
