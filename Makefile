@@ -1,0 +1,29 @@
+# Each target sets up .venv first. PYTHON=/path/to/python chooses the Python that makes it.
+BIN := .venv/bin
+export PYTHON
+
+.PHONY: demo test lint benchmark verify sweep setup
+
+demo: setup
+	$(BIN)/mpiexec -n 2 $(BIN)/caffe-fem demo divide $(ARGS)
+
+test: setup
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: setup
+	$(BIN)/python -m benchmarks $(ARGS)
+
+verify: setup
+	$(BIN)/python -m benchmarks.verify $(ARGS)
+
+sweep: setup
+	$(BIN)/python -m benchmarks.sweep $(ARGS)
+
+setup:
+	@sh scripts/setup.sh
