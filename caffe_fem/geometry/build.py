@@ -1,0 +1,43 @@
+"""From the description of a geometry to its mesh."""
+
+import math
+
+from caffe_fem.errors import InputError
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.extrusion import extrude
+from caffe_fem.geometry.footprint import Grid
+from caffe_fem.geometry.sampling import note
+from caffe_fem.geometry.size import horizontal_cells
+from caffe_fem.parallel import Comm
+from caffe_fem.parameters.geometry import Extrusion, Geometry
+
+
+def build_domain(geometry: Geometry, comm: Comm) -> Domain:
+    """Mesh the ice and share it among the ranks. Collective; bad input fails on all of them."""
+    if not geometry.minimum_thickness > 0:
+        raise InputError("geometry.minimum_thickness: must be positive, in metres")
+    assert isinstance(geometry, Extrusion)
+    return extrude(geometry, _grid(geometry, comm), comm)
+
+
+def _grid(geometry: Extrusion, comm: Comm) -> Grid:
+    if geometry.x is None:
+        raise InputError("geometry.x: missing; give x = [min, max], an outline or a mesh")
+    bounds = [geometry.x] if geometry.y is None else [geometry.x, geometry.y]
+    axes = tuple("xy"[: len(bounds)])
+    for axis, (low, high) in zip(axes, bounds, strict=True):
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"geometry.{axis}: give [min, max], with min less than max")
+    if len(geometry.cells) != len(axes) + 1 or min(geometry.cells) < 1:
+        names = ", ".join(f"n{axis}" for axis in (*axes, "z"))
+        raise InputError(f"geometry.cells: give [{names}], each at least 1")
+    for axis in geometry.periodic:
+        if axis not in axes:
+            raise InputError(f"geometry.periodic: {axis!r} is not one of the axes {list(axes)}")
+    shape = horizontal_cells(geometry)
+    for axis, asked, used in zip(axes, geometry.cells, shape, strict=False):
+        if used != asked:
+            note(
+                comm, f"A periodic direction needs {used} cells, so {axis} has {used}, not {asked}."
+            )
+    return Grid(bounds, shape, geometry.periodic)
