@@ -1,0 +1,107 @@
+"""A flow run's stored fields, from which cores and figures are made."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caffe_fem.errors import InputError
+from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.sampling import boxes
+from caffe_fem.results.snapshot import Snapshot
+from caffe_fem.results.store import MANIFEST, Store, write_store
+
+_NAME = "fields"
+_MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")
+_CELLS_AT_ONCE = 4096
+
+
+def write_fields(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -> None:
+    """Collective; each rank writes its own cells."""
+    with together(comm):
+        arrays = {name: getattr(snapshot, name) for name in _MESH}
+        arrays |= snapshot.nodal | snapshot.pointwise
+        header = {
+            "cell_type": snapshot.cell_type,
+            "time": snapshot.time,
+            "node_reference": snapshot.node_reference,
+            "point_reference": snapshot.point_reference,
+            "nodal": list(snapshot.nodal),
+            "pointwise": list(snapshot.pointwise),
+            "attributes": snapshot.attributes,
+        }
+        low, high = boxes(snapshot.cell_type, snapshot.node_reference, snapshot.coordinates)
+        about = {
+            "extent": extent_of(snapshot.coordinates),
+            "reach": extent_of(np.stack([low, high], axis=1)),
+        }
+    write_store(folder, comm, _NAME, arrays, header, about_part=about)
+
+
+def extent_of(coordinates: Array) -> Array:
+    """The (2, dim) least and greatest of (cells, nodes, dim) coordinates."""
+    least = coordinates.min(axis=(0, 1), initial=np.inf)
+    return np.array([least, coordinates.max(axis=(0, 1), initial=-np.inf)])
+
+
+class StoredFields:
+    """Reads a finished run a few cells at a time, so memory does not grow with the mesh."""
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        if not (self.path / _NAME / MANIFEST).is_file():
+            raise InputError(f"{self.path}: {_why_no_fields(self.path)}")
+        self._store = Store(self.path / _NAME, "Run the case again; --resume saves the solve.")
+        self._header = self._store.manifest
+        self.attributes: dict[str, Any] = self._header["attributes"]
+        self.time: float | None = self._header["time"]
+        self.names = self._store.names
+        self.extent = extent_of(np.array([part["extent"] for part in self._store.parts]))
+        self.dimension = self.extent.shape[1]
+        self.converged = bool(self.attributes.get("converged", True))
+
+    def within(self, low: Array, high: Array, names: Collection[str]) -> Iterator[Snapshot]:
+        """The named fields on the cells that may reach into a horizontal box."""
+        header = self._header
+        nodes, points = np.array(header["node_reference"]), np.array(header["point_reference"])
+        names = {"log_enhancement" if name == "enhancement" else name for name in names}
+
+        def overlaps(least: Array, most: Array) -> NDArray:
+            return ((least[..., :-1] <= high) & (most[..., :-1] >= low)).all(axis=-1)
+
+        for index, part in enumerate(self._store.parts):
+            if not overlaps(*np.array(part["reach"])):
+                continue
+            for start in range(0, part["cells"], _CELLS_AT_ONCE):
+                rows = np.arange(start, min(start + _CELLS_AT_ONCE, part["cells"]))
+                coordinates = self._store.read(index, "coordinates", rows)
+                rows = rows[overlaps(*boxes(header["cell_type"], nodes, coordinates))]
+                if not len(rows):
+                    continue
+                read = {
+                    name: self._store.read(index, name, rows)
+                    for name in self.names
+                    if name in names or name in _MESH
+                }
+                yield Snapshot(
+                    cell_type=header["cell_type"],
+                    time=self.time,
+                    node_reference=nodes,
+                    point_reference=points,
+                    nodal={name: read[name] for name in header["nodal"] if name in read},
+                    pointwise={name: read[name] for name in header["pointwise"] if name in read},
+                    attributes=self.attributes,
+                    **{name: read[name] for name in _MESH},
+                )
+
+
+def _why_no_fields(path: Path) -> str:
+    if not path.is_dir():
+        return "is not a folder. Give the folder that a flow run wrote with -o."
+    if (path / "checkpoint" / MANIFEST).exists():
+        return "holds a flow run that has not finished. Finish it with --resume."
+    return "holds no flow run's fields. Give the folder that a flow run wrote with -o."

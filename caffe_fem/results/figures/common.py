@@ -1,0 +1,142 @@
+"""What all figures share: their style, their saving, pole figures and eigenvalue profiles."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.tri import Triangulation
+
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.sphere.mesh import Sphere
+
+# Okabe and Ito's colours, which readers with any colour vision tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+PAGE_WIDTH = 7.0  # inches, two columns of a journal
+_DOTS_PER_INCH = 200
+_DENSITIES = LogNorm(0.25, 32)
+_DENSITY_COLOURS = "magma_r"
+_DENSITY_LEVELS = 2 ** (np.arange(-4.5, 11) / 2)  # isotropic ice lies inside a band
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "text.usetex": False,
+}
+_displaced_style: Any = {}
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, as from `pyplot.subplots`; with no rows, the axes are None.
+
+    Our style holds from here until `save`, which gives a calling script its own back.
+    """
+    if not _displaced_style:
+        _displaced_style.update({key: matplotlib.rcParams[key] for key in _STYLE})
+    matplotlib.rcParams.update(_STYLE)
+    size = size or options.pop("figsize", (PAGE_WIDTH, 1.0 + 2.4 * max(rows, 1)))
+    figure = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(rows, columns, **options) if rows else None
+
+
+def save(figure: Figure, folder: OutputFolder, name: str) -> None:
+    """Write the figure as `name`; a name without a suffix becomes a PNG."""
+    name = name if name.endswith((".png", ".pdf", ".svg")) else f"{name}.png"
+    matplotlib.rcParams.update(_displaced_style)
+    _displaced_style.clear()
+    with folder.file(name) as path, matplotlib.rc_context(_STYLE):
+        options = {"pil_kwargs": {"compress_level": 3}} if name.endswith(".png") else {}
+        figure.savefig(path, dpi=_DOTS_PER_INCH, **options)  # type: ignore[arg-type]
+
+
+def plain(text: object) -> str:
+    """Users' text, such that matplotlib shows it as typed, in legends too."""
+    shown = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown  # legends skip such labels
+
+
+def mark_unconverged(figure: Figure) -> None:
+    figure.suptitle("NOT CONVERGED", color="#B00020", fontweight="bold")
+
+
+def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> ScalarMappable:
+    """Draw c-axis density (isotropic = 1) on the upper hemisphere, in equal-area projection.
+
+    x points right and y up. All pole figures share one colour scale; see `pole_colorbar`.
+    """
+    directions = sphere.full_directions
+    upper = sphere.full_triangles[directions[sphere.full_triangles, 2].max(axis=1) > 1e-9]
+    flat = directions[:, :2] / np.sqrt(np.maximum(1 + directions[:, 2:], 0.1))
+    values = np.clip(np.nan_to_num(density), 0.22, 36)[sphere.full_to_direction]
+    bands = axes.tricontourf(
+        Triangulation(flat[:, 0], flat[:, 1], upper),
+        values,
+        levels=_DENSITY_LEVELS,
+        norm=_DENSITIES,
+        cmap=_DENSITY_COLOURS,
+    )
+    rim = Circle((0, 0), 1, fill=False, linewidth=0.7, edgecolor="black")
+    axes.add_patch(rim)
+    bands.set_clip_path(rim)
+    axes.text(1.06, 0, "x", ha="left", va="center", style="italic", size="small")
+    axes.text(0, 1.06, "y", ha="center", va="bottom", style="italic", size="small")
+    axes.set(xlim=(-1.25, 1.25), ylim=(-1.05, 1.3), aspect="equal")
+    axes.set_axis_off()
+    return ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
+
+
+def pole_colorbar(figure: Any, axes: Any, **options: Any) -> None:
+    """The scale of the pole figures in `axes`."""
+    scale = ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
+    options = {"label": "c-axis density\n(isotropic = 1)", "shrink": 0.8, **options}
+    bar = figure.colorbar(scale, ax=axes, ticks=[0.25, 1, 4, 16], format="%g", **options)
+    bar.minorticks_off()
+
+
+def eigenvalue_profile(
+    axes: Axes, depth: Array, eigenvalues: Array, measured: MeasuredFabric | None = None
+) -> float | None:
+    """Draw (n, 3) eigenvalues against depth, over any measured ones.
+
+    Returns the root-mean-square misfit, over the samples within the model's depths.
+    """
+    for index, values in enumerate(np.transpose(eigenvalues)):
+        axes.plot(values, depth, color=COLOURS[index], label=f"λ{'₁₂₃'[index]}", zorder=3)
+    samples = [s for s in measured.samples if s.depth is not None] if measured else []
+    misfit = None
+    if samples:
+        depths = np.array([sample.depth for sample in samples])
+        found = np.array([sample.eigenvalues for sample in samples])
+        dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 2, "alpha": 0.55}
+        for index, values in enumerate(found.T):
+            axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
+        axes.plot([], [], color="0.3", label="measured", **dots)
+        within = (depths >= np.min(depth)) & (depths <= np.max(depth))
+        if within.any():
+            order = np.argsort(depth)
+            rows = np.asarray(depth)[order], np.asarray(eigenvalues)[order]
+            model = np.column_stack([np.interp(depths[within], rows[0], v) for v in rows[1].T])
+            misfit = float(np.sqrt(np.mean((model - found[within]) ** 2)))
+            axes.set_title(f"RMS misfit {misfit:.3f} ({within.sum()} samples)", size="medium")
+    axes.set(xlim=(0, 1), ylim=(np.max(depth), np.min(depth)))
+    axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
+    axes.legend(loc="upper right", handlelength=1.2)
+    return misfit

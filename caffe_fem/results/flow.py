@@ -1,0 +1,43 @@
+"""Everything that a flow run leaves in its folder, but the checkpoint."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.results.fields import write_fields
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.paraview import TimeSeries, write_paraview
+from caffe_fem.results.snapshot import Snapshot
+from caffe_fem.results.surface import write_surface
+from caffe_fem.results.tables import write_csv
+
+__all__ = ["TimeSeries", "draw_flow", "draw_isochrone_comparison", "write_flow_results"]
+
+
+def write_flow_results(
+    folder: OutputFolder, comm: Comm | None, snapshot: Snapshot, convergence: Mapping[str, list]
+) -> None:
+    """Write the stored fields, the ParaView files and the two tables. Collective."""
+    write_surface(folder, comm, snapshot)
+    write_paraview(folder, comm, snapshot, "fields.pvtu", "paraview/fields")
+    with together(comm):
+        write_csv(folder, "convergence.csv", convergence)
+    write_fields(folder, comm, snapshot)
+
+
+def draw_flow(
+    folder: OutputFolder,
+    measured: MeasuredFabric | None = None,
+    cores: Sequence[tuple[float, ...]] = (),
+    reference: Sequence[tuple[str, float]] = (),
+) -> None:
+    """Draw a finished run from its stored files, on the calling rank alone.
+
+    `cores` are the places of virtual cores; without any, one is drilled near the middle.
+    `reference` holds the labels and values of published surface speeds.
+    """
+
+
+def draw_isochrone_comparison(folder: OutputFolder, runs: Mapping[str, Path]) -> None:
+    """Draw the isochrones of finished flow runs over each other, as `isochrones.png`."""

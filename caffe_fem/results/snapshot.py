@@ -1,0 +1,50 @@
+"""A flow run's fields on some of its cells, as plain arrays."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from caffe_fem.parameters.fields import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Snapshot:
+    """The cells that one rank owns: n of them, with nn nodes and nq quadrature points each.
+
+    `nodal` holds `velocity` (n, nn, dim), and `pressure`, `depth`, `thickness` and `temperature`
+    (n, nn). `pointwise` holds `a2` (n, nq, 6) in the order of `moments.pack`, and
+    `deformability`, `log_enhancement`, `stress` and `age` (n, nq); the age is +inf where no ice
+    arrives. For pole figures it may hold `distribution` (n, nq, directions), `log_covariance`
+    (n, nq, 6) or `moments` (n, nq, 15).
+
+    `attributes` are JSON: `refinement`, `mirrored`, `enhancement_min`, `enhancement_max`, `tilt`,
+    `periodic` and `converged`; and `heat`, true if the temperature was solved for.
+    """
+
+    cell_type: str
+    time: float | None
+    cell_ids: NDArray  # (n,), the same on any number of ranks
+    node_reference: Array  # (nn, tdim), the degree-2 Lagrange nodes
+    point_reference: Array  # (nq, tdim), the nodes of a discontinuous degree-1 element
+    coordinates: Array  # (n, nn, dim)
+    on_surface: NDArray  # (n, nn)
+    node_ids: NDArray  # (n, nn), the velocity's global node numbers
+    nodal: dict[str, Array]
+    pointwise: dict[str, Array]
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return self.node_reference.shape[1]
+
+    def select(self, cells: NDArray | slice) -> "Snapshot":
+        return replace(
+            self,
+            cell_ids=self.cell_ids[cells],
+            coordinates=self.coordinates[cells],
+            on_surface=self.on_surface[cells],
+            node_ids=self.node_ids[cells],
+            nodal={name: values[cells] for name, values in self.nodal.items()},
+            pointwise={name: values[cells] for name, values in self.pointwise.items()},
+        )

@@ -1,0 +1,71 @@
+"""`surface.csv`: the velocity at every surface node, sorted by x and then y."""
+
+import shutil
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.exchange import send_rows
+from caffe_fem.results.fields import extent_of
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.snapshot import Snapshot
+from caffe_fem.results.tables import csv_text
+
+_NAME = "surface.csv"
+_SORTING_BINS = 2**24
+
+
+def write_surface(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -> None:
+    """Collective. Each rank sorts and formats one strip of x, and rank 0 joins their files."""
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+    extent = global_extent(comm, snapshot)
+    with together(comm):
+        on_surface = snapshot.on_surface
+        keys = node_keys(snapshot, extent)[on_surface]
+        rows = np.hstack([snapshot.coordinates[on_surface], snapshot.nodal["velocity"][on_surface]])
+        cells = snapshot.cell_ids[np.nonzero(on_surface)[0]]
+    keys, cells, rows = send_rows(comm, keys // 4 % size, keys, cells, rows)
+    # A node's coordinates may differ in the last digit between cells, so the same one speaks.
+    order = np.lexsort((cells, keys))
+    rows = rows[order[np.diff(keys[order], prepend=-1) != 0]]
+    (rows,) = send_rows(comm, _bins(rows, extent)[0] * size // (_SORTING_BINS + 1), rows)
+
+    strip = folder.temporary(_NAME)
+    with together(comm), folder.reporting(_NAME):
+        dimension = snapshot.dimension
+        rows = rows[np.lexsort((*rows.T[dimension - 1 :: -1], *_bins(rows, extent)[::-1]))]
+        axes = "xz" if dimension == 2 else "xyz"
+        columns = dict(zip([*axes, *(f"v{axis}" for axis in axes)], rows.T, strict=True))
+        strip.write_text(csv_text(columns, header=rank == 0))
+    strips = [strip] if comm is None else comm.gather(strip)
+    with together(comm):
+        if rank == 0:
+            with folder.file(_NAME) as path, path.open("wb") as whole:
+                for strip in strips:
+                    with strip.open("rb") as piece:
+                        shutil.copyfileobj(piece, whole)
+                    strip.unlink()
+
+
+def global_extent(comm: Comm | None, snapshot: Snapshot) -> Array:
+    """The (2, dim) least and greatest coordinates of the whole mesh. Collective."""
+    extent = extent_of(snapshot.coordinates)
+    if comm is None:
+        return extent
+    return comm.allreduce(extent * [[1], [-1]], op=np.minimum) * [[1], [-1]]
+
+
+def node_keys(snapshot: Snapshot, extent: Array) -> NDArray:
+    """(cells, nn) numbers for the nodes, which tell the two sides of a periodic seam apart."""
+    low, high = extent[:, :-1]
+    at_far_end = snapshot.coordinates[..., :-1] > high - 1e-9 * (high - low)
+    return 4 * snapshot.node_ids.astype(np.int64) + at_far_end @ np.array([1, 2])[: len(low)]
+
+
+def _bins(rows: Array, extent: Array) -> NDArray:
+    """Horizontal positions, coarsened so that rounding errors do not decide the order."""
+    low, high = extent[:, :-1]
+    shares = (rows[:, : len(low)] - low) / (high - low)
+    return np.rint(shares * _SORTING_BINS).astype(np.int64).T

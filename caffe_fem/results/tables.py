@@ -1,0 +1,98 @@
+"""Result tables: plain CSV with one header row."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from caffe_fem.errors import InputError
+from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.anisotropy import LARGEST_DEFORMABILITY
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.sphere import moments
+
+A2_COLUMNS = ("a_xx", "a_yy", "a_zz", "a_xy", "a_xz", "a_yz")
+EIGENVALUE_COLUMNS = ("eigenvalue_1", "eigenvalue_2", "eigenvalue_3")
+
+
+def write_csv(folder: OutputFolder, name: str, columns: Mapping[str, ArrayLike]) -> None:
+    folder.write_text(name, csv_text(columns))
+
+
+def csv_text(columns: Mapping[str, ArrayLike], *, header: bool = True) -> str:
+    """Numbers get twelve digits; text is written so that no spreadsheet runs it as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+    if header:
+        writer.writerow(map(_cell, columns))
+    cells = (map(_cell, np.asarray(values, dtype=object).tolist()) for values in columns.values())
+    writer.writerows(zip(*cells, strict=True))
+    return text.getvalue()
+
+
+def read_csv(path: Path) -> dict[str, Any]:
+    """Read one of our own tables: an array for each column, of floats unless it holds text."""
+    try:
+        with Path(path).open(newline="", encoding="utf-8-sig") as file:
+            header, *rows = (row for row in csv.reader(file) if row)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Run the case again."
+        ) from None
+    except (ValueError, csv.Error):
+        raise InputError(f"{path}: is empty or damaged. Run the case again.") from None
+    for line, row in enumerate(rows, start=2):
+        if len(row) != len(header):
+            raise InputError(
+                f"{path}, line {line}: has {len(row)} values for {len(header)} columns, "
+                "so the file is damaged. Run the case again."
+            )
+    return {name: _column([row[at] for row in rows]) for at, name in enumerate(header)}
+
+
+def fabric_columns(a2: Array, deformability: ArrayLike, enhancement: ArrayLike) -> dict[str, Array]:
+    """The fabric's columns for (n, 3, 3) tensors, each within its bounds."""
+    a2, eigenvalues = bounded_a2(a2)
+    ones = np.ones(len(a2))
+    return {
+        **dict(zip(A2_COLUMNS, moments.pack(a2).T, strict=True)),
+        **dict(zip(EIGENVALUE_COLUMNS, eigenvalues.T, strict=True)),
+        "deformability": np.clip(ones * np.asarray(deformability), 0, LARGEST_DEFORMABILITY),
+        "enhancement": np.maximum(ones * np.asarray(enhancement), 0),
+    }
+
+
+def bounded_a2(a2: Array) -> tuple[Array, Array]:
+    """The nearest tensors with no negative eigenvalue, and their eigenvalues, largest first."""
+    a2 = np.array(a2, dtype=float)
+    known = np.isfinite(a2).all(axis=(1, 2))
+    values = np.full((len(a2), 3), np.nan)
+    values[known] = np.linalg.eigvalsh(a2[known])[:, ::-1]
+    outside = values[:, 2] < 0
+    if outside.any():
+        # The projection onto the simplex lowers the eigenvalues that stay positive equally.
+        excess = (np.cumsum(values[outside], axis=1) - 1) / [1, 2, 3]
+        values[outside] = np.maximum(values[outside] - excess.max(axis=1, keepdims=True), 0)
+        vectors = np.linalg.eigh(a2[outside])[1][:, :, ::-1]
+        a2[outside] = (vectors * values[outside, None, :]) @ vectors.transpose(0, 2, 1)
+    return a2, np.clip(values, 0, 1)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "nan"
+    if not isinstance(value, str):
+        return f"{value + 0.0:.12g}"
+    text = value.replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _column(cells: list[str]) -> Any:
+    try:
+        return np.array([float(cell) for cell in cells])
+    except ValueError:
+        return np.array(cells)
