@@ -19,6 +19,10 @@ _FIELDS = ("velocity", "stress", "temperature", "age", "a2", "deformability", "e
 _FEWEST_INTERVALS = 200
 
 
+class NoIceError(InputError):
+    """A core was asked for where the run has no ice."""
+
+
 def drill(folder_path: Path | str, at: Sequence[float]) -> dict[str, Array]:
     """The columns of a vertical core at (x,) or (x, y), from the surface to the bed."""
     fields = StoredFields(folder_path)
@@ -129,10 +133,10 @@ def _across_seams(fields: StoredFields, place: Array) -> list[Array]:
     return [np.array(image) for image in product(*choices)]
 
 
-def _no_ice(fields: StoredFields, place: Array) -> InputError:
+def _no_ice(fields: StoredFields, place: Array) -> NoIceError:
     spans = zip("xy", fields.extent.T[:-1], strict=False)
     extent = " and ".join(f"{name} from {low:.10g} to {high:.10g} m" for name, (low, high) in spans)
-    return InputError(
+    return NoIceError(
         f"{fields.path}: there is no ice at {describe(place)}. The mesh spans {extent}; "
         "choose a place on the ice."
     )

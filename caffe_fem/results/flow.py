@@ -37,7 +37,14 @@ def draw_flow(
     `cores` are the places of virtual cores; without any, one is drilled near the middle.
     `reference` holds the labels and values of published surface speeds.
     """
+    from caffe_fem.results.figures.flow import draw_all
+
+    draw_all(folder, measured, cores, reference)
 
 
 def draw_isochrone_comparison(folder: OutputFolder, runs: Mapping[str, Path]) -> None:
     """Draw the isochrones of finished flow runs over each other, as `isochrones.png`."""
+    from caffe_fem.results.figures.common import save
+    from caffe_fem.results.figures.sections import isochrones_figure
+
+    save(isochrones_figure(runs), folder, "isochrones")

@@ -52,7 +52,7 @@ def test_cores_on_edges_and_the_boundary(run, place):
 
 def test_a_place_off_the_ice_is_refused_with_the_extent(run):
     path, dimension = run
-    with pytest.raises(InputError, match="no ice at x = 999999 m.*x from 1000000 to 1010000 m"):
+    with pytest.raises(InputError, match=r"no ice at x = 999999 m.*x from 1000000 to 1010000 m"):
         drill(path, (1e6 - 1, 1e6)[: dimension - 1])
     with pytest.raises(InputError, match="no ice"):
         drill(path, (np.nan, 1e6)[: dimension - 1])

@@ -73,8 +73,9 @@ def plain(text: object) -> str:
     return f" {shown}" if shown.startswith("_") else shown  # legends skip such labels
 
 
-def mark_unconverged(figure: Figure) -> None:
-    figure.suptitle("NOT CONVERGED", color="#B00020", fontweight="bold")
+def mark_unconverged(figure: Figure, title: str = "") -> None:
+    text = f"NOT CONVERGED. {title}" if title else "NOT CONVERGED"
+    figure.suptitle(text, color="#B00020", fontweight="bold")
 
 
 def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> ScalarMappable:

@@ -1,0 +1,111 @@
+"""A virtual core: profiles against depth, and pole figures at several depths."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.core import core_columns, describe, sample_core
+from caffe_fem.results.fields import StoredFields
+from caffe_fem.results.figures.common import (
+    PAGE_WIDTH,
+    eigenvalue_profile,
+    new_figure,
+    pole_colorbar,
+    pole_figure,
+)
+from caffe_fem.results.figures.scales import age_unit, caption
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS, bounded_a2
+from caffe_fem.sphere import exact, moments
+from caffe_fem.sphere.mesh import Sphere, sphere_mesh
+
+_POLE_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+
+
+def core_figure(
+    fields: StoredFields, at: tuple[float, ...], measured: MeasuredFabric | None = None
+) -> Figure:
+    core = core_columns(fields, at)
+    depth = core["depth"]
+    painters = [_enhancement, _velocity]
+    painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
+    painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
+    figure, _ = new_figure(0, size=(PAGE_WIDTH, 5.0))
+    upper, lower = figure.subfigures(2, 1, height_ratios=(2.3, 1))
+    widths = [1.7] + [1] * len(painters)
+    first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
+    eigenvalues = np.column_stack([core[name] for name in EIGENVALUE_COLUMNS])
+    eigenvalue_profile(first, depth, eigenvalues, measured)
+    for paint, axes in zip(painters, others, strict=True):
+        paint(axes, core)
+
+    depths, densities, sphere, label = _pole_densities(fields, at)
+    poles = lower.subplots(1, max(len(depths), 1), squeeze=False)[0]
+    for axes, below, density in zip(poles, depths, densities, strict=False):
+        pole_figure(axes, density, sphere)
+        axes.set_title(f"{below:.0f} m" if depth[-1] > 20 else f"{below:.2g} m", size="medium")
+    pole_colorbar(lower, poles, label=f"{label}\n(isotropic = 1)", aspect=12, pad=0.02)
+    caption(figure, fields, f"core at {describe(at)}")
+    return figure
+
+
+def _enhancement(axes: Any, core: dict[str, Array]) -> None:
+    values = np.maximum(core["enhancement"], 1e-3)
+    axes.axvline(1, color="0.7", linewidth=0.6)
+    axes.plot(values, core["depth"])
+    reach = 1.3 * max(10, values.max())
+    axes.set(xscale="log", xlim=(min(1 / reach, values.min()), reach), xlabel="enhancement E")
+    _plain_decades(axes)
+
+
+def _velocity(axes: Any, core: dict[str, Array]) -> None:
+    for name in ("vx", "vy", "vz"):
+        if name != "vy" or core[name].any():
+            axes.plot(core[name], core["depth"], label=name)
+    axes.set_xlabel("velocity (m/yr)")
+    axes.locator_params(axis="x", nbins=3)
+    axes.legend(loc="best", handlelength=0.8, handletextpad=0.4, borderaxespad=0.2)
+
+
+def _age(axes: Any, core: dict[str, Array]) -> None:
+    age = np.where(np.isfinite(core["age"]), core["age"], np.nan)
+    typical = np.median(age[age > 0])
+    years, unit = age_unit(typical)
+    axes.plot(age / years, core["depth"])
+    axes.set_xlabel(f"age ({unit})")
+    if np.nanmax(age) > 8 * typical:
+        axes.set(xscale="log", xlim=(typical / years / 30, 1.5 * np.nanmax(age) / years))
+        _plain_decades(axes)
+    else:
+        axes.set_xlim(left=0)
+        axes.locator_params(axis="x", nbins=3)
+
+
+def _temperature(axes: Any, core: dict[str, Array]) -> None:
+    axes.plot(core["temperature"], core["depth"])
+    axes.set_xlabel("temperature (°C)")
+    axes.locator_params(axis="x", nbins=3)
+
+
+def _plain_decades(axes: Any) -> None:
+    axes.xaxis.set_major_locator(LogLocator(numticks=4))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.minorticks_off()
+
+
+def _pole_densities(
+    fields: StoredFields, at: tuple[float, ...]
+) -> tuple[Array, Array, Sphere, str]:
+    name = next(name for name in ("distribution", "log_covariance", "a2") if name in fields.names)
+    found = sample_core(fields, at, (name,), _POLE_SHARES)
+    if name == "distribution":
+        sphere = sphere_mesh(fields.attributes["refinement"], fields.attributes["mirrored"])
+        return found["depth"], found[name], sphere, "c-axis density"
+    sphere, tensors, label = sphere_mesh(4), moments.unpack(found[name]), "c-axis density"
+    if name == "a2":  # no distribution was carried, so show the Gaussian that has this a2
+        tensors, label = exact.log_covariance_of(bounded_a2(tensors)[0]), "density from a₂"
+    return found["depth"], exact.density(tensors, sphere.directions), sphere, label
