@@ -78,7 +78,7 @@ class OutputFolder:
         with together(self.comm):
             if not self.is_writer:
                 return
-            read = {self._name_of(path) for path in inputs} - {""}
+            read = {self._name_of(path) for path in inputs} - {"", "case.toml", "case.filled.toml"}
             for name in ("summary.json", *_TABLES.get(kind, ())):
                 foreign = os.path.lexists(self.path / name) and not self._ledger.knows(name)
                 if foreign or name in read:

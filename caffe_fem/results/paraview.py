@@ -115,7 +115,10 @@ def _write_piece(path: Path, snapshot: Snapshot, extent: Array) -> None:
     _, first, nodes = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     number, order = _CELLS[snapshot.cell_type]
     spelt = ["".join(str(round(2 * x)) for x in node) for node in snapshot.node_reference]
-    cells = nodes.reshape(keys.shape)[:, [spelt.index(node) for node in order.split()]]
+    as_given = [spelt.index(node) for node in order.split()]
+    mirrored = [spelt.index(node[1::-1] + node[2:]) for node in order.split()]
+    turns = np.where(_is_right_handed(snapshot)[:, None], as_given, mirrored)
+    cells = np.take_along_axis(nodes.reshape(keys.shape), turns, axis=1)
     positions = _in_space(snapshot.coordinates.reshape(-1, snapshot.dimension)[first])
     with np.errstate(over="ignore"):
         fields = {k: v.astype("<f4") for k, v in _point_data(snapshot, first, nodes).items()}
@@ -146,6 +149,12 @@ def _write_piece(path: Path, snapshot: Snapshot, extent: Array) -> None:
             for values in arrays.values():
                 file.write(struct.pack("<Q", values.nbytes) + values.tobytes())
         file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def _is_right_handed(snapshot: Snapshot) -> NDArray:
+    """DOLFINx takes cells of either hand, but VTK would give half of them a negative volume."""
+    centre = snapshot.node_reference.mean(axis=0, keepdims=True)
+    return np.linalg.det(Sampler(snapshot).quadratic.gradients(centre) @ snapshot.coordinates) > 0
 
 
 def _point_data(snapshot: Snapshot, first: NDArray, nodes: NDArray) -> dict[str, Array]:

@@ -34,7 +34,7 @@ def core_figure(
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
     painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
     figure, _ = new_figure(0, size=(PAGE_WIDTH, 5.0))
-    upper, lower = figure.subfigures(2, 1, height_ratios=(2.3, 1))
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(2.3, 1))[:, 0]
     widths = [1.7] + [1] * len(painters)
     first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
     eigenvalues = np.column_stack([core[name] for name in EIGENVALUE_COLUMNS])

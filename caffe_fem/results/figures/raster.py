@@ -49,8 +49,8 @@ def cut(
         low[1 - axis] = high[1 - axis] = across
     extent = extent_of(np.array([extent_of(s.coordinates) for s in fields.within(low, high, ())]))
     grids = [np.array([value]) for value in low]
-    along = grids[axis] = np.linspace(*extent[:, axis], pixels[0])
-    z = np.linspace(*extent[:, -1], pixels[1])
+    along = grids[axis] = np.linspace(extent[0, axis], extent[1, axis], pixels[0])
+    z = np.linspace(extent[0, -1], extent[1, -1], pixels[1])
     top, bottom = np.full((2, len(along)), np.nan)
     values = {name: np.full((len(z), len(along)), np.nan) for name in names}
     for snapshot in fields.within(low, high, _stored(names)):
@@ -65,7 +65,7 @@ def cut(
             rows = first[pairs] + steps
             # The fields are evaluated at a few stations in each cell, and pixels lie between those.
             lengths = np.maximum(levels[:, 1] - levels[:, 0], 1e-9)
-            gaps = int(np.clip(np.ceil(lengths.max() / 8), 1, 12))
+            gaps = int(np.clip(np.ceil(lengths.max() / 3), 1, 24))
             stations = _along(sampler, names, cells, ends, np.linspace(0, 1, gaps + 1))
             place = np.clip((rows - levels[pairs, 0]) / lengths[pairs], 1e-9, 1 - 1e-9) * gaps
             below, share = place.astype(int), place % 1
@@ -130,7 +130,7 @@ def _grids(fields: StoredFields, pixels: int) -> list[Array]:
     spans = fields.extent.T[:-1]
     shares = np.ptp(spans, axis=1) / np.ptp(spans, axis=1).max()
     counts = np.maximum(pixels * shares, pixels / 3).astype(int) | 1  # odd: one lies mid-way
-    return [np.linspace(*span, count) for span, count in zip(spans, counts, strict=True)]
+    return [np.linspace(low, high, n) for (low, high), n in zip(spans, counts, strict=True)]
 
 
 def _along(

@@ -4,27 +4,38 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.common import mark_unconverged
 
-_LOOKS = {
+_LOOKS: dict[str, tuple[str, str | Colormap]] = {
     "speed": ("speed (m/yr)", "viridis"),
     "horizontal_speed": ("horizontal speed (m/yr)", "viridis"),
     "enhancement": ("enhancement factor E", "RdBu_r"),
     "eigenvalue": ("largest eigenvalue λ₁", "YlGnBu"),
     "temperature": ("temperature (°C)", "plasma"),
-    "thickness": ("ice thickness (m)", "Blues"),
+    "thickness": (
+        "ice thickness (m)",
+        ListedColormap(colormaps["Blues"](np.linspace(0.05, 0.65, 128))),
+    ),
 }
+_ENHANCEMENT_TICKS: list[list[float]] = [
+    [0.8, 0.9, 1, 1.1, 1.25],
+    [0.5, 0.7, 1, 1.4, 2],
+    [0.25, 0.5, 1, 2, 4],
+    [0.1, 0.3, 1, 3, 10],
+    [0.04, 0.2, 1, 5, 25],
+]
 
 
 @dataclass(frozen=True)
 class Scale:
     label: str
-    colours: str
+    colours: str | Colormap
     norm: Normalize
     ticks: list[float] | None = None
 
@@ -50,16 +61,13 @@ class Scale:
 
 def scale_for(name: str, *pictures: Array) -> Scale:
     label, colours = _LOOKS[name]
-    low = min(np.nanmin(values, initial=np.inf) for values in pictures)
-    high = max(np.nanmax(values, initial=-np.inf) for values in pictures)
+    low = min(float(np.nanmin(values, initial=np.inf)) for values in pictures)
+    high = max(float(np.nanmax(values, initial=-np.inf)) for values in pictures)
     if name == "enhancement":  # as far below 1 as above, so that white is isotropic ice
-        reach = next(
-            (r for r in (1.2, 2, 4, 10, 30) if max(high, 1 / max(low, 0.1)) <= r * 1.001), high
-        )
-        half = float(f"{reach**0.5:.{2 if reach < 4 else 1}g}")
-        ticks = [float(f"{tick:.2g}") for tick in (1 / half, 1, half)]
-        ends = [np.ceil(100 / reach) / 100, np.floor(10 * reach) / 10]
-        return Scale(label, colours, LogNorm(1 / reach, reach), sorted(ticks + ends))
+        needed = max(high, 1 / max(low, 0.1))
+        ticks = next((ticks for ticks in _ENHANCEMENT_TICKS if needed <= 1.001 * ticks[-1]), None)
+        ticks = ticks or [10.0 ** (sign * np.ceil(np.log10(needed))) for sign in (-1, 0, 1)]
+        return Scale(label, colours, LogNorm(ticks[0], ticks[-1]), ticks)
     if name == "eigenvalue":
         return Scale(label, colours, Normalize(1 / 3, 1))
     if name == "speed" or (name != "temperature" and low < 0.3 * high) or high - low < 1e-6 * high:

@@ -25,7 +25,7 @@ _ROUND_AGES = np.outer(10.0 ** np.arange(-3, 10), [1, 1.5, 2, 3, 5, 7]).ravel()
 
 def sections_figure(fields: StoredFields, through: tuple[float, ...]) -> Figure:
     """One row for each field; in 3-D, the cuts along x and y through a place, side by side."""
-    names = ("speed", "enhancement", "eigenvalue")
+    names: tuple[str, ...] = ("speed", "enhancement", "eigenvalue")
     names += ("temperature",) if fields.attributes.get("heat") else ()
     if fields.dimension == 2:
         cuts = [cut(fields, (*names, "age"), pixels=(1000, 280))]
@@ -136,7 +136,7 @@ def _isochrones(
         return
     # Each label sits on the longest piece of its line, and the labels are staggered.
     for index, (level, pieces) in enumerate(zip(lines.levels, lines.allsegs, strict=True)):
-        longest = max(pieces, key=len, default=[])
+        longest = max([np.empty((0, 2)), *pieces], key=len)
         if len(longest) > 60:
             x, z = longest[np.argsort(longest[:, 0])[int(len(longest) * (0.58 + 0.05 * index))]]
             light = style["colors"] == "white"
