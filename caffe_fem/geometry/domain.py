@@ -21,7 +21,7 @@ class Domain:
     """Made by `build_domain`. Arrays by cell hold the owned cells, then the ghosts.
 
     `surface`, `bed` and `width` are discontinuous degree-2 functions, constant along z.
-    `sides` names the boundaries that a case's `sides` stands for. `top` and `bottom` mark, as
+    Each name in `tags` is one of `beds`, `surfaces` or `sides`. `top` and `bottom` mark, as
     (cells, facets of a cell), the facets that make up the ice's upper and lower faces.
     """
 
@@ -32,6 +32,8 @@ class Domain:
         cell_facet_tags: Indices,
         tags: dict[str, int],
         sides: tuple[str, ...],
+        beds: tuple[str, ...] = ("bed",),
+        surfaces: tuple[str, ...] = ("surface",),
         top: Mask,
         bottom: Mask,
         surface: Array,
@@ -52,6 +54,8 @@ class Domain:
         self.cell_facet_tags = cell_facet_tags
         self.tags = tags
         self.sides = sides
+        self.beds = beds
+        self.surfaces = surfaces
         self.top = top
         self.bottom = bottom
         self.mean_thickness = float(mean_thickness)
@@ -77,6 +81,11 @@ class Domain:
     def at_nodes(self, function: Any) -> Array:
         """The values of a scalar degree-2 function, such as `surface`, as (cells, nodes)."""
         return function.x.array[function.function_space.dofmap.list]
+
+    def facet_values(self, values: Array, facets: Mask) -> Array:
+        """From (cells, nodes, ...) to (marked facets of owned cells, a facet's nodes, ...)."""
+        cells, local = np.nonzero(facets[: self.owned_cells])
+        return values[cells[:, None], self.cell.facet_nodes[local]]
 
     def variables(self, reference_points: Array, time: float = 0.0) -> dict[str, Array]:
         """What a field may depend on, as (cells, points). Not collective."""
@@ -114,25 +123,34 @@ class Domain:
         if facets is not None:
             on_facets = self.cell.on_facets(points)
             needed = facets @ (on_facets if on_facets.any() else ~on_facets)
-        needed[self.owned_cells :] = False
+        needed = needed[: self.owned_cells]
+        values = np.zeros(needed.shape)
         if callable(field):
-            at = {name: values[needed] for name, values in self.variables(points, time).items()}
-            values = sample(self.comm, field, at, key)
-        else:
-            values = np.ones(needed.sum())
+            everywhere = self.variables(points, time)
+            at = {name: array[: self.owned_cells][needed] for name, array in everywhere.items()}
+            values[needed] = sample(self.comm, field, at, key)
+        reached = self.fill(function, values, needed)
+        if not callable(field):
+            function.x.array[reached] = field
 
-        # A value's owner may hold no cell that needs it, and a periodic seam has two places.
-        # The mean over all cells is the same on any number of ranks.
-        sums = dolfinx.la.vector(space.dofmap.index_map, 2)
+    def fill(self, function: Any, values: Array, given: Mask | None = None) -> Mask:
+        """Set a scalar function from (owned cells, dofs of a cell); tell which dofs were set.
+
+        Collective. A dof's owner may hold no cell that gives it, and a periodic seam has two
+        places; the mean over all cells is the same on any number of ranks.
+        """
+        dofmap = function.function_space.dofmap
+        given = np.ones(values.shape, dtype=bool) if given is None else given
+        dofs = dofmap.list[: self.owned_cells][given]
+        sums = dolfinx.la.vector(dofmap.index_map, 2)
         pairs = sums.array.reshape(-1, 2)
-        dofs = space.dofmap.list[needed]
-        pairs[:, 0] = np.bincount(dofs, values, len(pairs))
+        pairs[:, 0] = np.bincount(dofs, values[given], len(pairs))
         pairs[:, 1] = np.bincount(dofs, minlength=len(pairs))
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
         sums.scatter_forward()
         reached = pairs[:, 1] > 0
-        means = pairs[reached, 0] / pairs[reached, 1]
-        function.x.array[reached] = means if callable(field) else field
+        function.x.array[reached] = pairs[reached, 0] / pairs[reached, 1]
+        return reached
 
     def surface_nodes(self, reference_points: Array) -> Mask:
         """Whether each point lies on a facet of its cell that is part of the surface."""

@@ -11,6 +11,8 @@ from caffe_fem.parameters.fields import Array
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+_BLOCK = 10_000  # cells whose Jacobians are held at once
+
 
 class ReferenceCell:
     """The nodes, facets and shape functions of one type of cell."""
@@ -53,6 +55,18 @@ class ReferenceCell:
         """The integral of each shape function over each cell, as (cells, nodes)."""
         points, weights = self.quadrature(5)
         return np.abs(np.linalg.det(self.jacobians(nodes, points))) * weights @ self.shapes(points)
+
+    def tangled(self, nodes: Array) -> Mask:
+        """Whether each cell's Jacobian is zero or negative at a node or a quadrature point."""
+        points = np.concatenate([self.nodes, self.quadrature(4)[0]])
+        flags = [np.zeros(0, dtype=bool)]
+        for start in range(0, len(nodes), _BLOCK):
+            volumes = np.linalg.det(self.jacobians(nodes[start : start + _BLOCK], points))
+            # A corner may be flat, as where a mesh pinches out.
+            slack = 1e-6 * np.abs(volumes).max(axis=1, keepdims=True)
+            at_nodes, inside = np.split(volumes, [len(self.nodes)], axis=1)
+            flags.append(~((at_nodes >= -slack).all(axis=1) & (inside > 0).all(axis=1)))
+        return np.concatenate(flags)
 
     def node_at(self, points: Array) -> Indices:
         """The node nearest to each point."""

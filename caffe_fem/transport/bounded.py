@@ -1,0 +1,115 @@
+"""Linear systems whose solution may not rise above a ceiling."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  # isort: skip
+
+import numpy as np
+from petsc4py import PETSc
+
+from caffe_fem.errors import SolverError
+from caffe_fem.geometry.reference import Mask
+from caffe_fem.parallel import Comm
+from caffe_fem.parameters.fields import Array
+
+_MOST_ROUNDS = 500
+_TOLERANCE = 1e-7  # in the unknown's units, metres or kelvin
+
+
+class BoundedSolver:
+    """The primal-dual active set method.
+
+    Each unknown either solves its equation, or sits at the ceiling while its equation would
+    push it higher. The set at the ceiling is kept as the next solve's first guess.
+    """
+
+    def __init__(self, comm: Comm, size: int, subject: str, iterative: bool = False) -> None:
+        self._comm = comm
+        self._subject = subject
+        self._iterative = iterative
+        self.held: Mask = np.zeros(size, dtype=bool)
+        self.rounds = 0
+        self.krylov_iterations = 0
+
+    def solve(self, matrix: Any, load: Any, solution: Any, ceiling: Array, fixed: Mask) -> Array:
+        """Improve `solution`; where `fixed`, it is the ceiling. Return the load left unmet."""
+        held = fixed | (self.held & np.isfinite(ceiling))
+        residual = load.duplicate()
+        scale = matrix.getDiagonal()
+        slack = _TOLERANCE * np.abs(scale.array_r)
+        scale.destroy()
+        first, _ = load.getOwnershipRange()
+        seen: set[int] = set()
+        cycling = False
+        self.krylov_iterations = 0
+
+        def update_residual() -> None:
+            matrix.mult(solution, residual)
+            residual.aypx(-1.0, load)
+
+        for self.rounds in range(1, _MOST_ROUNDS + 1):
+            solution.array[held] = ceiling[held]
+            update_residual()
+            residual.array[held] = 0
+            self._correct(matrix, residual, solution, first + np.flatnonzero(held))
+            solution.array[held] = ceiling[held]
+            update_residual()
+            unmet = np.where(held, residual.array_r, 0)
+
+            # Degree-2 matrices can make the set cycle; letting it only grow then ends the search.
+            signature = self._comm.allreduce(hash((first, *np.flatnonzero(held).tolist())))
+            cycling = cycling or signature in seen
+            seen.add(signature)
+            stays = held if cycling else held & (unmet > -slack)
+            wanted = fixed | stays | (solution.array_r > ceiling + _TOLERANCE)
+            if not self._comm.allreduce(int((wanted != held).sum())):
+                residual.destroy()
+                solution.array[:] = np.minimum(solution.array_r, ceiling)
+                self.held = held
+                return unmet
+            held = wanted
+        raise SolverError(
+            f"{self._subject} did not settle against its limit in {_MOST_ROUNDS} rounds; "
+            "try more cells or a shorter time.step"
+        )
+
+    def _correct(self, matrix: Any, residual: Any, solution: Any, held_rows: Array) -> None:
+        reduced = matrix.copy()
+        reduced.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        reduced.zeroRows(held_rows.astype(PETSc.IntType), 1.0)
+        correction = residual.duplicate()
+        for iterative in dict.fromkeys((self._iterative, False)):
+            solver = PETSc.KSP().create(self._comm)
+            solver.setOperators(reduced)
+            (_set_iterative if iterative else _set_direct)(solver)
+            solver.solve(residual, correction)
+            reason = solver.getConvergedReason()
+            self.krylov_iterations += solver.getIterationNumber() if iterative else 0
+            solver.destroy()
+            if solved := reason > 0 and np.isfinite(correction.norm()):
+                break
+            self._iterative = False
+        solution.axpy(1.0, correction)
+        correction.destroy()
+        reduced.destroy()
+        if not solved:
+            raise SolverError(
+                f"the linear solve for {self._subject} failed or gave NaN (PETSc reason {reason}); "
+                "check the velocity and the inputs for extreme values"
+            )
+
+
+def _set_direct(solver: Any) -> None:
+    solver.setType("preonly")
+    solver.getPC().setType("lu")
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        solver.getPC().setFactorSolverType("mumps")
+        solver.getPC().setFactorSetUpSolverType()
+        solver.getPC().getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
+
+
+def _set_iterative(solver: Any) -> None:
+    solver.setType("gmres")
+    solver.setGMRESRestart(60)
+    solver.setTolerances(rtol=1e-9, atol=_TOLERANCE / 100, max_it=2000)
+    solver.getPC().setType("asm")

@@ -1,0 +1,188 @@
+"""The temperature of the ice: advection, conduction and heating, up to the melting point."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  # isort: skip
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from caffe_fem.errors import InputError
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.jit import compile_form
+from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parameters.ice import Heat, Ice
+from caffe_fem.parameters.problems import Solver
+from caffe_fem.physics.conditions import in_situ_temperature, overburden
+from caffe_fem.physics.flow_law import YEAR
+from caffe_fem.transport.bounded import BoundedSolver
+
+_WATT = 1e-6 * YEAR  # in MPa m^3 / yr
+_QUADRATURE_DEGREE = 4
+_BED, _SIDE = 1, 2
+_WARMEST_AIR = 60.0
+
+
+class HeatBalance:
+    """`temperature` is continuous, of degree 2, in situ and in degrees Celsius.
+
+    Every method but `at` and `state` is collective.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        heat: Heat,
+        ice: Ice,
+        velocity: Any,
+        mesh_velocity: Any = None,
+        solver: Solver = Solver(),  # noqa: B008  (frozen)
+    ) -> None:
+        self._domain, self._heat, self._ice = domain, heat, ice
+        mesh, cell = domain.mesh, domain.cell
+        space = fem.functionspace(mesh, ("Lagrange", 2))
+        self.temperature = fem.Function(space, name="temperature")
+        self._accepted, self._flux, self._ceiling, self._on_top = (
+            fem.Function(space) for _ in range(4)
+        )
+        domain.interpolate_on(domain.top, 1.0, self._on_top, 0.0)
+        self.heating_points = cell.quadrature(_QUADRATURE_DEGREE)[0]
+        rule = basix.ufl.quadrature_element(cell.name, degree=_QUADRATURE_DEGREE)
+        self._heating = fem.Function(fem.functionspace(mesh, rule))
+        self._inverse_step = fem.Constant(mesh, 0.0)
+        self._capacity = ice.density * heat.heat_capacity * 1e-6  # MPa/K
+
+        self._forms = compile_form(self._equation(velocity, mesh_velocity), domain.comm)
+        self._matrix = dolfinx.fem.petsc.create_matrix(self._forms[0])
+        self._load = fem.Function(space)
+        self._owned = space.dofmap.index_map.size_local
+        iterative = domain.dimension == 3 and solver.linear != "direct"
+        self.solver = BoundedSolver(domain.comm, self._owned, "the temperature", iterative)
+
+    def set_initial(self, field: Field) -> None:
+        """Start from an in-situ temperature, capped at the melting point."""
+        self._domain.interpolate_on(None, field, self.temperature, 0.0, "ice.temperature")
+        self._set_melting_point()
+        np.minimum(self.temperature.x.array, self._ceiling.x.array, out=self.temperature.x.array)
+        self.accept()
+
+    def solve(self, heating: Array, step: float | None = None, time: float = 0.0) -> None:
+        """Find the steady state, or take one implicit step from the last accepted state.
+
+        `heating` is S:D in MPa/yr at `heating_points`. Boundary values are those at `time`.
+        """
+        domain, heat = self._domain, self._heat
+        self._inverse_step.value = 0.0 if step is None else 1 / step
+        dofs = self._heating.function_space.dofmap.list[: len(heating)]
+        self._heating.x.array[dofs] = heating / self._capacity if heat.strain_heating else 0.0
+        flux = heat.geothermal_flux
+        domain.interpolate_on(domain.bottom, flux, self._flux, time, "heat.geothermal_flux")
+        self._set_melting_point()
+        self._set_surface_temperature(time)
+
+        self._matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._forms[0])
+        self._matrix.assemble()
+        self._load.x.array[:] = 0
+        fem.assemble_vector(self._load.x.array, self._forms[1])
+        self._load.x.scatter_reverse(dolfinx.la.InsertMode.add)
+        self.solver.solve(
+            self._matrix,
+            self._load.x.petsc_vec,
+            self.temperature.x.petsc_vec,
+            self._ceiling.x.array[: self._owned],
+            self._on_top.x.array[: self._owned] > 0,
+        )
+        self.temperature.x.scatter_forward()
+
+    def accept(self) -> None:
+        """Make the present temperature the start of the next step."""
+        self._accepted.x.array[:] = self.temperature.x.array
+
+    def at(self, reference_points: Array) -> Array:
+        """The temperature as (cells, points), capped between the nodes as well."""
+        domain = self._domain
+        values = domain.at_nodes(self.temperature) @ domain.cell.shapes(reference_points).T
+        return np.minimum(values, self._melting_point(domain.variables(reference_points)["depth"]))
+
+    def state(self) -> Array:
+        return self._domain.at_nodes(self.temperature)[: self._domain.owned_cells]
+
+    def restore(self, state: Array) -> None:
+        self._domain.fill(self.temperature, state)
+        self.accept()
+
+    def _melting_point(self, depth: Array) -> Array:
+        pressure = overburden(self._ice, depth, self._domain.tilt)
+        return in_situ_temperature(np.zeros_like(depth), pressure)
+
+    def _set_melting_point(self) -> None:
+        domain = self._domain
+        depth = (domain.at_nodes(domain.surface) - domain.nodes[..., -1])[: domain.owned_cells]
+        domain.fill(self._ceiling, self._melting_point(depth.clip(min=0)))
+
+    def _set_surface_temperature(self, time: float) -> None:
+        domain, key = self._domain, "heat.surface_temperature"
+        domain.interpolate_on(domain.top, self._heat.surface_temperature, self._ceiling, time, key)
+        ceiling = self._ceiling.x.array
+        warmest = domain.comm.allreduce(ceiling.max(initial=0), op=max)
+        if warmest > _WARMEST_AIR:
+            raise InputError(f"{key}: it reaches {warmest:.5g}; give it in degrees Celsius")
+        np.minimum(ceiling, 0, out=ceiling)
+
+    def _equation(self, velocity: Any, mesh_velocity: Any) -> list[Any]:
+        """Both sides, over the heat capacity, with streamline-upwind test functions."""
+        domain, mesh = self._domain, self._domain.mesh
+        trial = ufl.TrialFunction(self.temperature.function_space)
+        test = ufl.TestFunction(self.temperature.function_space)
+        warming = fem.Constant(mesh, _WATT / self._capacity)
+        diffusivity = fem.Constant(mesh, self._heat.conductivity * _WATT / self._capacity)
+
+        # Stand-ins for what a case lacks keep this one form for each type of cell.
+        if mesh_velocity is None:
+            mesh_velocity = fem.Function(domain.surface.function_space)
+        width = domain.width
+        if width is None and domain.dimension == 2:
+            width = fem.Function(domain.surface.function_space)
+            width.x.array[:] = 1
+        relative = velocity - mesh_velocity * ufl.unit_vector(
+            domain.dimension - 1, domain.dimension
+        )
+
+        curvature = ufl.div(ufl.grad(trial))
+        if width is None:
+            width = 1
+        else:
+            curvature += width.dx(0) * trial.dx(0) / width
+        per_cell = ufl.JacobianInverse(mesh)
+        metric = per_cell.T * per_cell
+        # Shakib's time scale, which knows that cells are much longer than they are thick.
+        delay = 1 / ufl.sqrt(
+            4 * self._inverse_step**2
+            + 16 * ufl.dot(relative, metric * relative)
+            + 48**2 * diffusivity**2 * ufl.inner(metric, metric)
+        )
+        upwind = delay * ufl.dot(relative, ufl.grad(test))
+        change = self._inverse_step * trial + ufl.dot(relative, ufl.grad(trial))
+        conduction = ufl.dot(ufl.grad(trial), ufl.grad(test)) - curvature * upwind
+        source = self._heating + self._inverse_step * self._accepted
+
+        # Where fast ice enters through a side, conduction alone is too weak to impose that no
+        # heat is conducted there, so the upwind conductivity joins it.
+        normal = ufl.FacetNormal(mesh)
+        entering = ufl.max_value(-ufl.dot(velocity, normal), 0)
+        node_spacing = 0.5 / ufl.sqrt(ufl.dot(normal, metric * normal))
+        insulation = entering * node_spacing / 2 * ufl.dot(ufl.grad(trial), normal)
+
+        sides = (domain.cell_facet_tags > 0) & ~domain.top & ~domain.bottom
+        tags = domain.tag_facets(_BED * domain.bottom + _SIDE * sides)
+        dx = ufl.dx(mesh, degree=_QUADRATURE_DEGREE)
+        ds = ufl.ds(mesh, subdomain_data=tags, degree=_QUADRATURE_DEGREE)
+        return [
+            (change * (test + upwind) + diffusivity * conduction) * width * dx
+            + insulation * test * width * ds(_SIDE),
+            source * (test + upwind) * width * dx + warming * self._flux * test * width * ds(_BED),
+        ]

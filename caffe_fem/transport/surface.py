@@ -1,0 +1,166 @@
+"""A surface that moves with the ice and the snowfall, and the mesh that follows it.
+
+A step solves for the rise d of the surface s, with u the horizontal velocity there:
+
+    d / step + div(u d) = w - u.grad s + accumulation
+
+The right side is the flux through the present surface, so the volume changes by exactly what
+crosses the boundaries. The divergence is that flux's response to the rise, which keeps long steps
+stable. The rise is written in Bernstein polynomials, whose coefficients bound it, so that the
+minimum thickness holds between the nodes too.
+"""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  # isort: skip
+
+import dolfinx
+import numpy as np
+
+from caffe_fem.errors import SolverError
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.plan import Plan
+from caffe_fem.geometry.sampling import horizontal_variables, sample
+from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.transport.bounded import BoundedSolver
+
+
+class MovingSurface:
+    """Make it on the initial mesh. Every method but `state` is collective.
+
+    `mesh_velocity` is the nodes' vertical speed in the last step. `added_volume` is the ice that
+    this step added to keep the minimum thickness, which is mostly melt that found no ice.
+    """
+
+    def __init__(self, domain: Domain, velocity: Any, accumulation: Field) -> None:
+        self._domain = domain
+        self._velocity = velocity
+        self._accumulation = accumulation
+        self._plan = plan = Plan(domain, velocity.function_space.dofmap)
+        self._solver = BoundedSolver(domain.comm, plan.size, "the surface")
+        self.mesh_velocity = dolfinx.fem.Function(domain.surface.function_space, name="rise")
+        self.added_volume = 0.0
+
+        self._bed = domain.at_nodes(domain.bed)
+        self._first_surface = domain.at_nodes(domain.surface)
+        self._first_z = domain.nodes[..., -1].copy()
+        thickness = self._first_surface - self._bed
+        has_ice = thickness > 1e-6 * min(domain.mean_thickness, domain.minimum_thickness)
+        height = np.divide(self._first_z - self._bed, thickness, where=has_ice, out=0 * thickness)
+        self._height = height.clip(0, 1)
+
+        self._to_coefficients = np.linalg.inv(plan.facet.bernstein).T
+        # A mesh file may start thinner than the minimum, or pinch out; there it stays put.
+        first_thickness = plan.on_top(thickness) @ self._to_coefficients
+        self._least = np.minimum(first_thickness, domain.minimum_thickness)
+        pinches = plan.vector(plan.on_top(~has_ice).astype(float), add=True)
+        self._pinched = pinches.array_r > 0
+        pinches.destroy()
+
+    def rate(self, time: float) -> Array:
+        """ds/dt at this rank's nodes of the surface, for the present velocity."""
+        spare = self._spare_thickness()
+        rates, _ = self._solve(None, time, np.where(spare < 1e-6, 0.0, np.inf))
+        values = rates.array_r.copy()
+        rates.destroy()
+        return values
+
+    def advance(self, step: float, time: float) -> None:
+        """Move from `time` to `time + step`, with the present velocity."""
+        domain = self._domain
+        rates, unmet = self._solve(step, time + step / 2, self._spare_thickness() / step)
+        rate = self._plan.downward(rates)
+        rates.destroy()
+        self.added_volume = step * domain.comm.allreduce(unmet.sum())
+        surface = domain.at_nodes(domain.surface) + step * rate
+        self.restore(np.hstack([surface, self._height * rate])[: domain.owned_cells])
+        if domain.layer_count is None:
+            self._check_cells(time + step)
+
+    def state(self) -> Array:
+        domain = self._domain
+        parts = [domain.at_nodes(function) for function in (domain.surface, self.mesh_velocity)]
+        return np.hstack(parts)[: domain.owned_cells]
+
+    def restore(self, state: Array) -> None:
+        domain = self._domain
+        surface, speed = np.hsplit(state, 2)
+        domain.fill(domain.surface, surface)
+        domain.fill(self.mesh_velocity, speed)
+        rise = domain.at_nodes(domain.surface) - self._first_surface
+        domain.nodes[..., -1] = self._first_z + self._height * rise
+
+    def volume(self) -> float:
+        """In m^3; in 2-D, the section's area weighted by the flow tube's width, if any."""
+        domain = self._domain
+        volumes = domain.cell.integrals(domain.nodes[: domain.owned_cells])
+        if domain.width is not None:
+            volumes *= domain.at_nodes(domain.width)[: domain.owned_cells]
+        return domain.comm.allreduce(float(volumes.sum()))
+
+    def _spare_thickness(self) -> Array:
+        """How far each coefficient of the surface may sink."""
+        thickness = self._plan.on_top(self._domain.at_nodes(self._domain.surface) - self._bed)
+        spare = self._plan.vector(thickness @ self._to_coefficients - self._least)
+        values = spare.array_r.copy()
+        spare.destroy()
+        return values
+
+    def _solve(self, step: float | None, time: float, fastest_fall: Array) -> tuple[Any, Array]:
+        """The mean rate over a step, or the present one, at the nodes; and the loss not met."""
+        plan = self._plan
+        blocks, loads = self._equations(step or 0.0, time)
+        basis = plan.facet.bernstein
+        matrix = plan.matrix(basis.T @ blocks @ basis)
+        load, fall = plan.vector(-loads @ basis, add=True), plan.vector()
+        ceiling = np.where(self._pinched, 0.0, fastest_fall)
+        unmet = self._solver.solve(matrix, load, fall, ceiling, self._pinched)
+        rates = plan.vector(-plan.by_facet(fall) @ basis.T)
+        for item in (matrix, load, fall):
+            item.destroy()
+        return rates, unmet
+
+    def _equations(self, step: float, time: float) -> tuple[Array, Array]:
+        """Each facet's matrix and load for the rate, with streamline-upwind test functions."""
+        domain, plan = self._domain, self._plan
+        components = self._velocity.x.array.reshape(-1, domain.dimension)
+        nodal_velocity = components[plan.on_top(self._velocity.function_space.dofmap.list)]
+        velocity = plan.shapes @ nodal_velocity
+        surface = plan.on_top(domain.nodes[..., -1])
+
+        at = horizontal_variables(plan.shapes @ plan.coordinates)
+        at["z"] = surface @ plan.shapes.T
+        at["thickness"] = np.maximum(at["z"] - plan.on_top(self._bed) @ plan.shapes.T, 1e-9)
+        at["depth"], at["t"] = np.zeros_like(at["z"]), np.full_like(at["z"], time)
+        snow = sample(domain.comm, self._accumulation, at, "time.accumulation")
+
+        along = np.einsum("fqni,fqi->fqn", plan.gradients, velocity[..., :-1])
+        flux = velocity[..., -1] - np.einsum("fqn,fn->fq", along, surface - surface[:, :1]) + snow
+        crossings = np.einsum("fqji,fqi->fqj", plan.inverse_jacobians, velocity[..., :-1])
+        # Half the time to pass a node. Ice that takes a million years to do so needs no upwinding.
+        delay = 1 / np.hypot(4 * np.linalg.norm(crossings, axis=-1), 1e-6)
+        upwind = (plan.weights * delay)[..., None] * along
+        tests = plan.weights[..., None] * plan.shapes + upwind
+        blocks = tests.swapaxes(1, 2) @ plan.shapes + step * (
+            upwind.swapaxes(1, 2) @ along
+            - (plan.weights[..., None] * along).swapaxes(1, 2) @ plan.shapes
+        )
+        loads = np.einsum("fqn,fq->fn", tests, flux)
+
+        # Ice that flows in over the rim arrives with the surface that the run began with.
+        risen = surface - plan.on_top(self._first_z)
+        for rim in plan.rims:
+            outflow = (rim.normals * (rim.shapes @ nodal_velocity[rim.facets, :, :-1])).sum(-1)
+            blocks[rim.facets] += step * (rim.shapes.T * outflow.clip(min=0)[:, None]) @ rim.shapes
+            loads[rim.facets] += (
+                outflow.clip(max=0) * (risen[rim.facets] @ rim.shapes.T) @ rim.shapes
+            )
+        return blocks, loads
+
+    def _check_cells(self, time: float) -> None:
+        domain = self._domain
+        if domain.comm.allreduce(int(domain.cell.tangled(domain.nodes).sum())):
+            raise SolverError(
+                f"the mesh tangled as it followed the surface, at t = {time:.6g} yr; use finer "
+                "cells where the ice thins, or an extruded geometry, which cannot tangle"
+            )
