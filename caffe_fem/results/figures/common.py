@@ -1,6 +1,6 @@
 """What all figures share: their style, their saving, pole figures and eigenvalue profiles."""
 
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
@@ -58,13 +58,13 @@ def new_figure(
 
 
 def save(figure: Figure, folder: OutputFolder, name: str) -> None:
-    """Write the figure as `name`; a name without a suffix becomes a PNG."""
-    name = name if name.endswith((".png", ".pdf", ".svg")) else f"{name}.png"
+    """Write the figure as a PNG; `name` may leave the suffix out."""
+    name = name.removesuffix(".png") + ".png"
     matplotlib.rcParams.update(_displaced_style)
     _displaced_style.clear()
     with folder.file(name) as path, matplotlib.rc_context(_STYLE):
-        options = {"pil_kwargs": {"compress_level": 3}} if name.endswith(".png") else {}
-        figure.savefig(path, dpi=_DOTS_PER_INCH, **options)  # type: ignore[arg-type]
+        # `savefig` would draw it twice.
+        cast(FigureCanvasAgg, figure.canvas).print_png(path, pil_kwargs={"compress_level": 3})
 
 
 def plain(text: object) -> str:
