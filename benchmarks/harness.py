@@ -41,8 +41,8 @@ class Measurement:
     error: str = ""
 
     def with_error(self, error: str) -> "Measurement":
-        """The same, with the distance of its answer from the reference, in words."""
-        return replace(self, error=error)
+        """The same, with the distance of its answer from the reference added in words."""
+        return replace(self, error=", ".join(filter(None, [self.error, error])))
 
     def __str__(self) -> str:
         parts = [f"{self.seconds:.3g} s", megabytes(self.peak_bytes), self.error]
@@ -102,14 +102,16 @@ def measure(
     repeats: int = 3,
     cwd: Path | None = None,
     env: Mapping[str, str] | None = None,
+    allowed: Sequence[int] = (0,),
 ) -> Measurement:
     """The fastest of `repeats` runs, after `warm_up` has filled the caches.
 
     With several repeats no warm-up is needed, since the cold run is not the fastest.
     """
     if warm_up is not None:
-        run_once(warm_up, cwd, env)
-    return min((run_once(command, cwd, env) for _ in range(repeats)), key=lambda run: run.seconds)
+        run_once(warm_up, cwd, env, allowed)
+    runs = [run_once(command, cwd, env, allowed) for _ in range(repeats)]
+    return min(runs, key=lambda run: run.seconds)
 
 
 def caffe_fem(*arguments: str | Path, ranks: int = 1) -> Command:

@@ -1,0 +1,86 @@
+"""Our runs beside one another: more physics, more ranks, more cells."""
+
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import Row, caffe_fem, measure, megabytes
+from benchmarks.runs import DIVIDE, DOME, Job, Run, timed_run
+
+SMALL_AND_LARGE = {
+    "2-D `divide`": (DIVIDE.on(51, 20), DIVIDE.on(160, 64)),
+    "3-D `dome`": (DOME.on(9, 9, 4), DOME.on(20, 20, 8)),
+}
+ISOTROPIC = ('fabric.model="isotropic"', "fabric.diffusivity=0", "fabric.migration_rate=0")
+
+
+def converged(*runs: Run) -> bool:
+    return all(run.converged for run in runs)
+
+
+def dome(folder: Path) -> Iterator[Row]:
+    coupled, isotropic = timed_run(DOME), timed_run(DOME.using(*ISOTROPIC), repeats=2)
+    ratio = coupled.time.seconds / isotropic.time.seconds
+    met = converged(coupled, isotropic) and ratio <= 12
+    work = "3-D `dome`, coupled against isotropic"
+    yield Row(work, coupled.time, isotropic.time, f"{ratio:.1f} times as long", "at most 12", met)
+
+
+def ranks(folder: Path) -> Iterator[Row]:
+    for name, (_, job) in SMALL_AND_LARGE.items():
+        one, two = timed_run(job), timed_run(job, ranks=2)
+        ratio = one.time.seconds / two.time.seconds
+        work = f"{name}, {job.size} cells, two ranks against one"
+        met = converged(one, two) and ratio >= 1.7
+        note = "With several ranks, the memory is that of the largest."
+        yield Row(work, two.time, one.time, f"{ratio:.2f} times as fast", "1.7 times", met, note)
+
+
+def cells(folder: Path) -> Iterator[Row]:
+    for name, (small_job, large_job) in SMALL_AND_LARGE.items():
+        small, large = timed_run(small_job, repeats=2), timed_run(large_job)
+        growth = math.prod(large_job.cells) / math.prod(small_job.cells)
+        time = large.time.seconds / small.time.seconds
+        memory = large.time.peak_bytes / small.time.peak_bytes
+        yield Row(
+            f"{name}, {large_job.size} against {small_job.size} cells ({growth:.1f} times)",
+            large.time,
+            small.time,
+            f"{time:.1f} times the time, {memory:.1f} times the memory",
+            "at most 15 and 11",
+            converged(small, large) and time <= 15 and memory <= 11,
+        )
+
+
+def memory(folder: Path) -> Iterator[Row]:
+    for name, jobs in SMALL_AND_LARGE.items():
+        for job in jobs:
+            run = timed_run(job)
+            peak, expected = run.time.peak_bytes, run.summary["memory"]["expected_bytes"]
+            miss = expected / peak - 1
+            work = f"{name}, {job.size} cells, peak memory against `check`"
+            sizes = megabytes(peak), megabytes(expected)
+            yield Row(work, *sizes, f"{miss:+.0%}", "within 30 %", abs(miss) <= 0.3)
+        copies = run.summary["memory"]["fabric_peak_copies"]
+        work = f"{name}, {job.size} cells, fabric memory"
+        yield Row(work, "", "", f"{copies:.1f} copies of f", "at most 12", copies <= 12)
+
+
+def picard(folder: Path) -> Iterator[Row]:
+    hard = [Job("flow-2d/divide"), Job("flow-2d/divide-migration")]
+    jobs = [job.on(*size) for job in hard for size in [(80, 32), (160, 64)]]
+    for job in [Job("speed/slab-closed").on(4, 16), *jobs]:
+        run = timed_run(job)
+        steps, sweeps = run.summary["iterations"], run.summary["counts"]["sweeps"]
+        work = f"`{Path(job.case).name}`, {job.size} cells"
+        result = f"{steps} Picard steps, {sweeps} sweeps"
+        yield Row(work, run.time, "", result, "at most 20 steps", run.converged and steps <= 20)
+
+
+def start_up(folder: Path) -> Iterator[Row]:
+    bare = measure([sys.executable, "-c", "pass"], repeats=20).seconds
+    ours = measure(caffe_fem("--help"), repeats=20).seconds
+    times = f"{ours * 1e3:.0f} ms", f"{bare * 1e3:.0f} ms"
+    work = "`caffe-fem --help` against a bare Python"
+    yield Row(work, *times, f"{ours / bare:.1f} times as long", "at most 10", ours <= 10 * bare)
