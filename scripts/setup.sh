@@ -133,8 +133,6 @@ fi
 
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] ||
     [ ! -x .venv/bin/caffe-fem ] || [ ! -x .venv/bin/mpiexec ]; then
-    has_headers $python ||
-        fail "forms need the headers of $($python --version). Run 'apt install python3-dev'."
     install
     printf '%s\n' "$wanted" >"$stamp"
 fi
@@ -142,3 +140,6 @@ fi
 succeeds $python 'import gmsh' ||
     echo "Note: gmsh does not load, so outlines and gmsh files cannot be meshed. Run" \
         "'apt install $(xargs <scripts/gmsh-libraries.txt)'." >&2
+has_headers $python ||
+    echo "Note: Python's headers are missing, so DOLFINx cannot compile forms for your own" \
+        "scripts or for the tests. Run 'apt install python3-dev'." >&2

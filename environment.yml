@@ -1,0 +1,24 @@
+# DOLFINx from conda-forge. After `conda activate caffe-fem`, run `make demo` or `pip install .`
+name: caffe-fem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - python-gmsh
+  - h5py
+  - matplotlib-base
+  - netcdf4
+  - numba
+  - numpy
+  - pydantic>=2.7
+  - rasterio
+  - rich
+  - scipy
+  - tomli-w
+  - pip
