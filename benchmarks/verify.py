@@ -4,7 +4,6 @@ Rows that are not run, or that lack their measurements, stay as they are.
 """
 
 import argparse
-import re
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -76,10 +75,12 @@ def verify_tests() -> list[list[str]]:
 
 def merge_row(page: str, group: str, header: Sequence[str], row: Sequence[str]) -> str:
     """Put a row in the table between the group's markers, in place of one of the same name."""
-    before, table, after = re.split(rf"(?s)(?<=<!-- {group} -->\n)(.*?)(?=<!-- end -->)", page)
+    start = page.index("\n", page.index(f"<!-- {group} -->")) + 1
+    end = page.index("<!-- end -->", start)
     *top, line = markdown_table(header, [row]).splitlines()
-    lines = {old.split(" | ")[0]: old for old in [*table.splitlines()[2:], line]}
-    return before + "\n".join([*top, *(lines[name] for name in sorted(lines)), ""]) + after
+    lines = {old.split(" | ")[0]: old for old in [*page[start:end].splitlines()[2:], line]}
+    table = "\n".join([*top, *(lines[name] for name in sorted(lines)), ""])
+    return page[:start] + table + page[end:]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
