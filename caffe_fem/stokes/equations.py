@@ -1,0 +1,129 @@
+"""The residual of the Stokes equations, and the state about which they are linearised."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.jit import compile_expression, compile_form
+from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.ice import Ice
+from caffe_fem.physics import effective_strain_rate, viscosity
+from caffe_fem.physics.algebra import inner, scaled
+from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
+from caffe_fem.stokes import forms
+from caffe_fem.stokes.boundaries import BoundaryTerms
+from caffe_fem.stokes.matrices import Linearisation
+from caffe_fem.stokes.quadrature import CELL_DEGREE
+
+
+class Equations:
+    """Arrays are (owned cells, `points`, ...). `force` may be replaced before the first solve.
+
+    Beside the strain rate D, it keeps tau, an estimate of D/d that is never longer than D/d can
+    be. That is what lets Newton's method converge from afar (Rudi, Shih and Stadler 2020).
+    """
+
+    def __init__(
+        self, domain: Domain, ice: Ice, velocity: Any, pressure: Any, terms: BoundaryTerms
+    ) -> None:
+        self._domain, self._velocity, self._pressure = domain, velocity, pressure
+        self._by_node = velocity.x.array.reshape(-1, domain.dimension)
+        self._terms = terms
+        self.points, self._weights = domain.cell.quadrature(CELL_DEGREE)
+        self.softness = np.ones((domain.owned_cells, len(self.points)))
+        self._exponent = fem.Constant(domain.mesh, float(ice.exponent))
+        gravity, angle = np.zeros(domain.dimension), np.radians(domain.tilt)
+        gravity[[0, -1]] = ice.weight * np.sin(angle), -ice.weight * np.cos(angle)
+        self.force = forms.driving_force(fem.Constant(domain.mesh, gravity), domain.surface)
+        rank = 2 if domain.dimension == 2 and domain.width is None else 3
+        self._rate = np.zeros((*self.softness.shape, rank, rank))
+        self._estimate = np.zeros_like(self._rate)
+
+    @cached_property
+    def _softness(self) -> Any:
+        element = basix.ufl.quadrature_element(self._domain.cell.name, degree=CELL_DEGREE)
+        return fem.Function(fem.functionspace(self._domain.mesh, element))
+
+    @cached_property
+    def _forms(self) -> list[Any]:
+        unknowns, width = (self._velocity, self._pressure), self._domain.width
+        dx = ufl.dx(domain=self._domain.mesh, degree=CELL_DEGREE)
+        momentum = forms.momentum(*unknowns, self._softness, self._exponent, self.force, width)
+        continuity = forms.continuity(*unknowns, width)
+        return compile_form([momentum * dx, continuity * dx], self._domain.comm)
+
+    @cached_property
+    def _strain_rate(self) -> Any:
+        rate = forms.strain_rate(self._velocity, self._domain.width)
+        return compile_expression(rate, self.points, self._domain.comm)
+
+    def residual(self) -> tuple[Array, Array]:
+        """This rank's part of the unbalanced forces and of the mass sources, by node."""
+        dofs = self._softness.function_space.dofmap.list[: len(self.softness)]
+        self._softness.x.array[dofs] = self.softness
+        forces, sources = np.zeros_like(self._by_node), np.zeros_like(self._pressure.x.array)
+        for vector, form in zip((forces.reshape(-1), sources), self._forms, strict=True):
+            fem.assemble_vector(vector, form)
+        self._terms.add_residual(self._by_node, forces)
+        return forces, sources
+
+    def measure(self) -> None:
+        """Take the strain rate of the present velocity."""
+        cells = np.arange(self._domain.owned_cells, dtype=np.int32)
+        expression = self._strain_rate
+        if len(cells):
+            self._rate = expression.eval(self._domain.mesh, cells)
+
+    def linearisation(self) -> Linearisation:
+        """About the velocity that was last measured."""
+        exponent = float(self._exponent.value)
+        return Linearisation(
+            viscosity=viscosity(self._rate, self.softness, exponent=exponent),
+            exponent=exponent,
+            direction=scaled(1 / effective_strain_rate(self._rate, STRAIN_RATE_FLOOR), self._rate),
+            estimate=self._estimate,
+            faces=self._terms.tangents(self._by_node),
+        )
+
+    def follow(self, former_velocity: Array) -> None:
+        """Measure the velocity after a Newton step, and take the same step in tau."""
+        former = self._rate
+        self.measure()
+        size = effective_strain_rate(former, STRAIN_RATE_FLOOR)
+        growth = (inner(former, self._rate) - inner(former, former)) / (2 * size**2)
+        estimate = scaled(1 / size, self._rate) - scaled(growth, self._estimate)
+        self._estimate = scaled(1 / np.maximum(effective_strain_rate(estimate), 1), estimate)
+        self._terms.follow(former_velocity, self._by_node)
+
+    def settle(self) -> None:
+        """Set tau to D/d, which makes the linearisation the true Jacobian."""
+        self.measure()
+        self.follow(self._by_node)
+
+    def forget(self) -> None:
+        """Set tau to zero, which makes the next step one of Picard's."""
+        self._estimate[:] = 0
+        for drag in self._terms.drags:
+            drag.direction[:] = 0
+
+    @contextmanager
+    def made_linear(self, stress: float) -> Iterator[None]:
+        """Put in place of the flow law and the drag the linear laws that agree at this stress."""
+        softness, exponent = self.softness, float(self._exponent.value)
+        self.forget()
+        self.softness, self._exponent.value = softness * stress ** (exponent - 1), 1.0
+        for drag in self._terms.drags:
+            drag.reference_stress = stress
+        try:
+            yield
+        finally:
+            self.softness, self._exponent.value = softness, exponent
+            for drag in self._terms.drags:
+                drag.reference_stress = None

@@ -1,0 +1,64 @@
+"""The nodes of a finite element space, shared among ranks and numbered for the linear solver."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.reference import Indices
+from caffe_fem.parameters.fields import Array
+
+
+class Nodes:
+    """Arrays by node hold this rank's own nodes, then its ghosts, as in a DOLFINx function.
+
+    The solver's `numbers` differ from DOLFINx's on an extruded mesh: each vertical line of nodes
+    belongs to one rank, and runs from the bed up. Elsewhere each node is a line of its own.
+    """
+
+    def __init__(self, domain: Domain, space: Any) -> None:
+        self._map = space.dofmap.index_map
+        self.comm = domain.comm
+        self.owned: int = self._map.size_local
+        self.count: int = self.owned + self._map.num_ghosts
+        self.of_cells: Indices = space.dofmap.list[: domain.owned_cells]
+
+        points = space.element.interpolation_points
+        foot, height = np.arange(self.count), np.zeros(self.count)
+        self.line_length = 1
+        self.cell_lines: Indices = np.arange(len(points))[:, None]
+        if domain.layers is not None and domain.layer_count is not None:
+            degree = space.ufl_element().degree
+            self.line_length = degree * domain.layer_count + 1
+            self.cell_lines = np.lexsort(points.round(6).T[::-1]).reshape(-1, degree + 1)
+            for layer in range(domain.layer_count):
+                lines = self.of_cells[domain.layers[: domain.owned_cells] == layer]
+                lines = lines[:, self.cell_lines]
+                foot[lines] = foot[lines[..., :1]]
+                height[lines] = degree * layer + np.arange(degree + 1)
+
+        # A line goes to the rank that owns its foot.
+        height = self.mean(self.of_cells, height[self.of_cells])
+        feet = np.flatnonzero(height[: self.owned] == 0)
+        self.size = len(feet) * self.line_length
+        self.first: int = self.comm.exscan(self.size) or 0
+        start = self.total(feet, self.first + self.line_length * np.arange(len(feet)))
+        numbers = self.mean(self.of_cells, (start[foot] + height)[self.of_cells])
+        self.numbers: Indices = np.rint(numbers).astype(np.int64)
+
+    def total(self, nodes: Indices, values: Array) -> Array:
+        """Add up every rank's values by node. `values` may have more axes. Collective."""
+        shape = values.shape[nodes.ndim :]
+        width = int(np.prod(shape))
+        vector = la.vector(self._map, width)
+        places = nodes.reshape(-1, 1).astype(np.int64) * width + np.arange(width)
+        vector.array[:] = np.bincount(places.ravel(), values.ravel(), self.count * width)
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array.reshape(self.count, *shape).copy()
+
+    def mean(self, nodes: Indices, values: Array) -> Array:
+        """As `total`, but the mean; zero at nodes that have no value."""
+        counts = np.maximum(self.total(nodes, np.ones(nodes.shape)), 1)
+        return (self.total(nodes, values).T / counts).T

@@ -1,0 +1,121 @@
+"""Quadrature points in the cells and on the boundaries that a rank owns."""
+
+import numpy as np
+
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.reference import Indices
+from caffe_fem.geometry.sampling import horizontal_variables, sample
+from caffe_fem.parameters.boundaries import Boundary
+from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.stokes.nodes import Nodes
+
+CELL_DEGREE = 4
+FACET_DEGREE = 6
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and determinants of many 2 x 2 or 3 x 3 matrices; LAPACK is slow at this."""
+    rows = np.moveaxis(matrices, (-2, -1), (0, 1))
+    if len(rows) == 2:
+        cofactors = np.array([[rows[1, 1], -rows[1, 0]], [-rows[0, 1], rows[0, 0]]])
+    else:
+        cofactors = np.array([np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)])
+    determinants = (cofactors[0] * rows[0]).sum(axis=0)
+    inverses = np.moveaxis(cofactors / determinants, (1, 0), (-2, -1))
+    return np.ascontiguousarray(inverses), determinants
+
+
+class Interior:
+    """The cells where the mesh now stands. Arrays are (owned cells, points, ...)."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.points, weights = domain.cell.quadrature(CELL_DEGREE)
+        self.shapes = np.ascontiguousarray(domain.cell.shapes(self.points))
+        self.linear_shapes = domain.cell.shapes(self.points, degree=1)
+        self.gradients = np.ascontiguousarray(domain.cell.gradients(self.points))
+        jacobians = domain.cell.jacobians(domain.nodes[: domain.owned_cells], self.points)
+        self.inverse_jacobians, determinants = invert(jacobians)
+        self.weights = np.ascontiguousarray(np.abs(determinants) * weights)
+        self.widening = np.zeros_like(self.weights)  # w'/w of a flow tube
+        if domain.width is not None:
+            at_nodes = domain.at_nodes(domain.width)[: domain.owned_cells]
+            width = at_nodes @ self.shapes.T
+            slopes = np.einsum("cn,qnr->cqr", at_nodes - at_nodes[:, :1], self.gradients)
+            self.widening[:] = (slopes * self.inverse_jacobians[..., 0]).sum(axis=-1) / width
+            self.weights *= width
+
+
+class Face:
+    """One named boundary. Arrays are (facets, points, ...) or (facets, nodes of a facet, ...)."""
+
+    def __init__(
+        self, domain: Domain, nodes: Nodes, name: str, condition: Boundary, key: str, time: float
+    ) -> None:
+        self.name, self.condition, self.key = name, condition, key
+        self.comm = domain.comm
+        tags = domain.cell_facet_tags[: domain.owned_cells]
+        self.cells, facets = np.nonzero(tags == domain.tags[name])
+        self.is_top = domain.top[self.cells, facets]
+        self.cell_nodes: Indices = domain.cell.facet_nodes[facets]
+        chosen = self.cells[:, None], self.cell_nodes
+        self.nodes: Indices = nodes.of_cells[chosen]
+
+        facet = domain.cell.facet
+        points, weights = facet.quadrature(FACET_DEGREE)
+        self.shapes = facet.shapes(points)
+        self.coordinates = domain.nodes[chosen]
+        self._given = {
+            "surface": domain.at_nodes(domain.surface)[chosen],
+            "bed": domain.at_nodes(domain.bed)[chosen],
+        }
+        normals = self._normals(domain, points)
+        areas = np.linalg.norm(normals, axis=-1)
+        self.normals = unit(normals)
+        self.node_normals = unit(self._normals(domain, facet.nodes))
+        self.areas = areas * weights
+        self.weights = self.areas  # as `areas`, but times a flow tube's width
+        if domain.width is not None:
+            self.weights = self.areas * (domain.at_nodes(domain.width)[chosen] @ self.shapes.T)
+        self.at_points = self._variables(self.shapes, time)
+        self.at_nodes = self._variables(np.eye(len(facet.nodes)), time)
+        # Unlike `depth`, this follows the interpolated surface even where that dips into the ice.
+        self.overburden_depth = (self._given["surface"] - self.coordinates[..., -1]) @ self.shapes.T
+
+    def _normals(self, domain: Domain, points: Array) -> Array:
+        """Outward, and as long as the facet's area is large."""
+        cell, facet = domain.cell, domain.cell.facet
+        middle = facet.vertices.mean(axis=0, keepdims=True)
+        tangents = facet.jacobians(self.coordinates, np.vstack([middle, points]))
+        if domain.dimension == 2:
+            normals = tangents[..., ::-1, 0] * [1, -1]
+        else:
+            normals = np.cross(tangents[..., 0], tangents[..., 1])
+        inside = cell.shapes(cell.vertices.mean(axis=0, keepdims=True)) @ domain.nodes[self.cells]
+        outward = facet.shapes(middle) @ self.coordinates - inside
+        return normals[:, 1:] * np.sign((outward * normals[:, :1]).sum(axis=-1, keepdims=True))
+
+    def _variables(self, shapes: Array, time: float) -> dict[str, Array]:
+        origin, surface = self.coordinates[:, :1], self._given["surface"]
+        points = origin + shapes @ (self.coordinates - origin)
+        thickness = np.maximum((surface - self._given["bed"]) @ shapes.T, 1e-9)
+        depth = np.clip((surface - self.coordinates[..., -1]) @ shapes.T, 0, thickness)
+        return {
+            **horizontal_variables(points[..., :-1]),
+            "z": points[..., -1],
+            "depth": depth,
+            "thickness": thickness,
+            "t": np.full_like(depth, time),
+        }
+
+    def sample(self, field: Field, key: str, at_nodes: bool = False) -> Array:
+        """Evaluate the field that this boundary's `key` holds. Collective."""
+        at = self.at_nodes if at_nodes else self.at_points
+        return sample(self.comm, field, at, f"{self.key}.{key}")
+
+    def loads(self, tractions: Array) -> Array:
+        """The force on each node from vectors at the points."""
+        return self.shapes.T @ (self.weights[..., None] * tractions)
+
+
+def unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -1,0 +1,103 @@
+"""PETSc matrices that are summed from small dense ones."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from caffe_fem.geometry.reference import Indices
+from caffe_fem.parallel import Comm
+from caffe_fem.parameters.fields import Array
+
+
+def components(numbers: Indices, dimension: int) -> Indices:
+    """The numbers of the unknowns at these nodes, along the last axis."""
+    unknowns = numbers[..., None] * dimension + np.arange(dimension)
+    return unknowns.reshape(*numbers.shape[:-1], numbers.shape[-1] * dimension)
+
+
+class SparseMatrix:
+    """Element e couples the blocks `rows[e]` and `columns[e]`. Negative numbers are left out.
+
+    `sizes` counts this rank's block rows and columns. Of the kind "sbaij", only the upper
+    triangle is stored.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        sizes: tuple[int, int],
+        rows: Indices,
+        columns: Indices,
+        block: int = 1,
+        kind: str = "aij",
+    ) -> None:
+        self._rows = np.ascontiguousarray(rows, dtype=PETSc.IntType)
+        self._columns = np.ascontiguousarray(columns, dtype=PETSc.IntType)
+        self._block = block
+        self.mat: Any = _empty(comm, sizes, block, kind)
+        if block == 1:
+            self.mat.setUp()  # it learns its pattern from the first assembly
+        else:  # which is far cheaper to learn with one number to a block
+            pattern = SparseMatrix(comm, sizes, rows, columns)
+            pattern.fill(np.zeros((len(rows), rows.shape[1] * columns.shape[1])))
+            self.mat.setPreallocationNNZ(_row_lengths(pattern.mat, block, kind))
+            pattern.mat.destroy()
+        if kind == "sbaij":
+            self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+
+    def clear(self) -> None:
+        if self.mat.assembled:
+            self.mat.zeroEntries()
+
+    def add(self, matrices: Array, first: int = 0) -> None:
+        """Add the matrices of the elements from `first` on. `mat.assemble()` must follow."""
+        if len(matrices):
+            span = slice(first, first + len(matrices))
+            insert = self.mat.setValuesRCV if self._block == 1 else self.mat.setValuesBlockedRCV
+            values = np.ascontiguousarray(matrices).reshape(len(matrices), -1)
+            insert(self._rows[span], self._columns[span], values, PETSc.InsertMode.ADD)
+
+    def fill(self, matrices: Array) -> None:
+        """Collective."""
+        self.clear()
+        self.add(matrices)
+        self.mat.assemble()
+
+
+def _empty(comm: Comm, sizes: tuple[int, int], block: int, kind: str) -> Any:
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(size * block, None) for size in sizes], block)
+    matrix.setType(kind)
+    return matrix
+
+
+def _row_lengths(pattern: Any, block: int, kind: str) -> tuple[Indices, Indices]:
+    """The entries of each row in this rank's columns, and in the others."""
+    starts, columns, _ = pattern.getValuesCSR()
+    count = len(starts) - 1
+    rows = np.repeat(np.arange(count, dtype=columns.dtype), np.diff(starts))
+    low, high = pattern.getOwnershipRangeColumn()
+    stored = columns >= rows + low if kind == "sbaij" else np.ones(len(rows), dtype=bool)
+    local = (low <= columns) & (columns < high)
+    inside, outside = (
+        np.bincount(rows[stored & part], minlength=count) for part in (local, ~local)
+    )
+    if kind == "aij":
+        inside, outside = np.repeat(inside * block, block), np.repeat(outside * block, block)
+    return inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)
+
+
+def new_solver(comm: Comm, prefix: str) -> Any:
+    solver = PETSc.KSP().create(comm)
+    solver.setOptionsPrefix(prefix)
+    return solver
+
+
+def gathered(like: Any, numbers: Indices, values: Array) -> Any:
+    """A new vector with the sum of every rank's values at these numbers. Collective."""
+    vector = like.duplicate()
+    vector.zeroEntries()
+    vector.setValues(numbers.astype(PETSc.IntType).ravel(), values.ravel(), PETSc.InsertMode.ADD)
+    vector.assemble()
+    return vector
