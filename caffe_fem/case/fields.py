@@ -1,0 +1,160 @@
+"""Turn a key's number, formula or table into a Field that checks its own values."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from caffe_fem.case import schema
+from caffe_fem.case.formula import VARIABLES, Formula
+from caffe_fem.case.keys import Key, Range
+from caffe_fem.case.messages import about, listed, note, quoted
+from caffe_fem.errors import InputError
+from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
+
+A2_SUM_TOLERANCE = 0.015  # three values rounded to two decimals
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedField:
+    """A field that reports a NaN or a value out of range, with its place."""
+
+    values: Callable[[Variables], Array]
+    names: frozenset[str]
+    allowed: Range
+    case: str
+    key: str
+    origin: str  # "the formula '...'", or the table's file
+
+    def __call__(self, at: Variables) -> Array:
+        with about(self.case), about(self.key):
+            if absent := self.names - at.keys():
+                raise InputError(
+                    f"{listed(sorted(absent))} has no meaning here; use only {listed(at)}"
+                )
+            values = evaluate(self.values, at)
+            if not self.allowed.holds(values).all():
+                values = self._mended(values, at)
+        if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
+            note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
+        return values
+
+    def _mended(self, values: Array, at: Variables) -> Array:
+        """Forgive rounding, as in 1 + sin(x) at its lowest; refuse the rest."""
+        clipped = np.clip(values, self.allowed.low, self.allowed.high)
+        scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        with np.errstate(invalid="ignore"):
+            good = self.allowed.holds(clipped) & (abs(values - clipped) <= _ROUNDING * scale)
+        if good.all():
+            return clipped
+        first = int(np.argmin(good))
+        value = values.flat[first]
+        cure = self.allowed.cure(value) if np.isfinite(value) else _NOT_FINITE
+        shown = "NaN" if np.isnan(value) else f"{value:g}"
+        raise InputError(f"{self.origin} gives {shown}{_place(at, self.names, first)}; {cure}")
+
+
+_NOT_FINITE = (
+    "look for a division by zero, an overflow, or the root or logarithm of a negative number, "
+    "and guard it with max() or where()"
+)
+
+
+def _place(at: Variables, names: Collection[str], index: int) -> str:
+    shape = np.broadcast_shapes(*(np.shape(values) for values in at.values()))
+    shown = [
+        f"{name} = {np.broadcast_to(at[name], shape).flat[index]:.7g}"
+        for name in VARIABLES
+        if name in names
+    ]
+    return f" at {', '.join(shown)}" if shown else ""
+
+
+@dataclass(frozen=True)
+class FieldMaker:
+    """Makes the fields of one case."""
+
+    case: str  # the case file, as messages name it
+    variables: tuple[str, ...]  # those that have a meaning in this case
+    exponent: float = 3.0  # Glen's, for the unit of the rate factor
+    x: tuple[float, float] | None = None  # the mesh's extent, if the case gives it
+
+    def __call__(self, name: str, value: Any, key: Key) -> Field:
+        assert key.range
+        variables = [variable for variable in key.variables if variable in self.variables]
+        with about(name):
+            if isinstance(value, dict):
+                return self._table(name, value, key.range, variables)
+            if isinstance(value, str):
+                formula = self._formula(value, key, variables)
+                origin = f"the formula {quoted(value)}"
+                field = CheckedField(formula, formula.names, key.range, self.case, name, origin)
+                if formula.names:
+                    return field
+                value = float(formula({}))
+                if not np.isfinite(value):
+                    field({})
+            if not key.range.holds(value):
+                raise InputError(f"{value:g} is out of range; {key.range.cure(value)}")
+            if key.range is schema.TEMPERATURE and value > 0:
+                raise InputError(f"ice melts at {value:g} degrees Celsius; check the sign")
+            return float(value)
+
+    def _formula(self, text: str, key: Key, variables: list[str]) -> Formula:
+        if text.lower().endswith((".txt", ".csv", ".dat", ".tab", ".xyz", ".tif", ".nc")):
+            raise InputError(f"a table is written {{ file = {quoted(text)} }}, not as bare text")
+        try:
+            return Formula(text, variables)
+        except InputError as error:
+            name = str(error).partition(" has no meaning")[0]
+            if "x" in variables and name in key.variables:
+                why = {"y": "A 2-D run is the x-z plane", "t": "A run without [time] is steady"}
+                error.args = (f"{error}. {why[name]}",)
+            raise
+
+    def _table(self, name: str, given: dict, allowed: Range, variables: list[str]) -> Field:
+        from caffe_fem.case.profiles import Request, table_field
+
+        request = Request(
+            key=name,
+            path=Path(given["file"]),
+            column=given.get("column"),
+            variable=given.get("variable"),
+            unit=allowed.unit.replace("^-n", f"^-{self.exponent:g}"),
+            variables=tuple(variables),
+            x=self.x,
+        )
+        values, names = table_field(request)
+        return CheckedField(values, frozenset(names), allowed, self.case, name, str(request.path))
+
+    def a2(self, given: list) -> tuple[Field, Field, Field]:
+        """The diagonal of a2, scaled to sum to exactly 1."""
+        key = (schema.FABRIC.keys or {})["a2"].item
+        assert key
+        parts = [self(f"fabric.a2[{i}]", value, key) for i, value in enumerate(given, 1)]
+        names = frozenset().union(*(getattr(part, "names", ()) for part in parts))
+        shares = [_Share(tuple(parts), index, names, self.case) for index in range(3)]
+        xx, yy, zz = shares if names else (float(share({})) for share in shares)
+        return xx, yy, zz
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    parts: tuple[Field, ...]
+    index: int
+    names: frozenset[str]
+    case: str
+
+    def __call__(self, at: Variables) -> Array:
+        values = np.array([evaluate(part, at) for part in self.parts])
+        total = np.asarray(values.sum(axis=0))
+        if (wrong := np.asarray(abs(total - 1) > A2_SUM_TOLERANCE)).any():
+            first = int(wrong.argmax())
+            raise InputError(
+                f"{self.case}: fabric.a2: its three values sum to {total.flat[first]:.4g}"
+                f"{_place(at, self.names, first)}; they must sum to 1"
+            )
+        return values[self.index] / total

@@ -1,0 +1,124 @@
+"""A case file, read, checked and turned into a problem."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from caffe_fem.case import rules, schema
+from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
+from caffe_fem.case.messages import about, collected_notes
+from caffe_fem.case.problems import Problem, build_problem, measured_fabric
+from caffe_fem.case.validation import Document, checked, spelt_out, validated
+from caffe_fem.errors import InputError
+from caffe_fem.parameters.fabric import MeasuredFabric
+
+
+@dataclass(frozen=True)
+class Output:
+    """The `[output]` table."""
+
+    cores: tuple[tuple[float, ...], ...] = ()
+    measured: MeasuredFabric | None = None
+    reference: tuple[tuple[str, float], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A valid case. `problem` is what the solvers take."""
+
+    path: Path
+    problem: Problem
+    output: Output
+    notes: tuple[str, ...]  # what the user was told while it was read
+    settings: Document = field(repr=False)  # every key, with defaults and absolute paths
+    given: Document = field(repr=False)  # only the keys that the user gave
+
+    @property
+    def kind(self) -> str:
+        return self.settings["kind"]
+
+    def with_overrides(self, overrides: Overrides) -> Case:
+        """Change keys, by texts such as `"fabric.iota=1"` or by `{"fabric.iota": 1}`."""
+        return _case(self.path, self.given, overrides)
+
+    def to_toml(self, folder: Path | str) -> str:
+        """The text of a case file, with every default filled in, that runs from `folder`."""
+        return as_toml(self.settings, Path(folder))
+
+    def files(self) -> list[Path]:
+        """The tables and meshes that the case reads."""
+        names: list[Path] = []
+
+        def listed(name: str) -> str:
+            names.append(Path(name))
+            return name
+
+        with_paths(self.settings, listed)
+        return names
+
+    def digest(self) -> str:
+        """Identifies the physical problem, whatever the solver, the run's length or the output."""
+        import hashlib
+
+        def contents(name: str) -> str:
+            with open(name, "rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+
+        physical = {k: v for k, v in self.settings.items() if k not in ("solver", "output")}
+        if "time" in physical:
+            physical["time"] = {"accumulation": physical["time"].get("accumulation")}
+        text = json.dumps(with_paths(physical, contents), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+
+def load_case(path: Path | str, overrides: Overrides = ()) -> Case:
+    """Read a case file and its tables. Raises InputError if anything in them is wrong."""
+    path = Path(path)
+    with about(path):
+        document = read_document(path)
+    return _case(path, document, overrides)
+
+
+def _case(path: Path, document: Document, overrides: Overrides) -> Case:
+    notes: list[str] = []
+    with about(path), collected_notes(notes):
+        given = overridden(document, overrides)
+        settings = validated(given)
+        rules.check_rules(settings)
+        problem = build_problem(settings, str(path))
+        output = _output(settings.get("output", {}))
+    if settings["kind"] == "flow":
+        settings["boundaries"] |= rules.default_boundaries(settings)
+    return Case(path, problem, output, tuple(notes), settings, given)
+
+
+def _output(given: Document) -> Output:
+    measured = None
+    if "measured" in given:
+        with about("output.measured"):
+            measured = read_measured(given["measured"], given.get("measured_columns"))
+    return Output(
+        cores=tuple(tuple(place) for place in given.get("cores", ())),
+        measured=measured,
+        reference=tuple((one["label"], one["value"]) for one in given.get("reference", ())),
+    )
+
+
+def read_measured(file: Path | str, columns: str | None) -> MeasuredFabric:
+    """A measured fabric to lay over a profile."""
+    measured = measured_fabric(file, columns)
+    if measured.samples[0].depth is None:
+        raise InputError(f"{file} gives no depths to draw it at; add a column of depths")
+    return measured
+
+
+def stored_output(folder: Path) -> Output:
+    """The `[output]` table of a run, read from its folder without the run's other tables."""
+    stored = [folder / name for name in ("case.filled.toml", "case.toml")]
+    if (path := next(filter(Path.is_file, stored), None)) is None:
+        return Output()
+    document = read_document(path)
+    with about(path):
+        return _output(checked(schema.OUTPUT, spelt_out("output", document), "output"))

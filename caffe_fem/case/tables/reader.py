@@ -1,0 +1,261 @@
+"""Read a text table into columns of numbers, keeping each row's line for messages."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from caffe_fem.case.messages import listed, nearest, note, quoted
+from caffe_fem.case.tables import cells
+from caffe_fem.case.tables.header import Shape, find_names, is_comment
+from caffe_fem.case.tables.units import Heading, unit_named_in
+from caffe_fem.case.text import read_text, require_file
+from caffe_fem.errors import InputError
+from caffe_fem.parameters.fields import Array
+
+LARGEST = 250_000_000  # bytes
+MOST_COLUMNS = 1000
+_LONGEST_LINE = 100_000
+_LONGEST_PREAMBLE = 5000  # lines
+
+_NO_DATA = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
+_NO_DATA_IF_OUTLYING = (-999, -999.9, -999.99, -999.25, -99, -99.9, -99.99, 999, 9999, 99999)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns are counted from 0 here, and from 1 in messages."""
+
+    path: Path
+    headings: tuple[Heading, ...]  # blank if the table has no header
+    values: Array  # (rows, columns), NaN where a cell is empty or unreadable
+    lines: np.ndarray  # each row's line in the file
+    faults: dict[int, cells.Fault]
+    stray_unit: str | None  # a unit that the comments give, but no heading
+    notes: tuple[str, ...]
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers, less the row counter that pandas and R write."""
+        found = np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist()
+        unnamed = self.headings[0].text in ("", "Unnamed: 0") and self.headings[-1].text
+        counts = unnamed and len(found) > 2 and (self.values[:, 0] % 1 == 0).all()
+        return found[1:] if counts and (np.diff(self.values[:, 0]) == 1).all() else found
+
+    def named(self, pattern: str) -> list[int]:
+        return [i for i, heading in enumerate(self.headings) if re.fullmatch(pattern, heading.name)]
+
+    def find(self, column: int | str) -> int:
+        """The column that a user names, or counts from 1."""
+        if isinstance(column, str):
+            wanted = Heading.of(column).name
+            for found in (
+                [i for i, heading in enumerate(self.headings) if heading.text == column],
+                [i for i, h in enumerate(self.headings) if h.text.lower() == column.lower()],
+                [i for i, heading in enumerate(self.headings) if heading.name == wanted != ""],
+            ):
+                if len(found) > 1:
+                    which = listed(map(self.label, found))
+                    raise InputError(f"{self.path}: {quoted(column)} fits {which}; give a number")
+                if found:
+                    return found[0]
+        if re.fullmatch("[0-9]{1,6}", str(column)) and 1 <= int(column) <= len(self.headings):
+            return int(column) - 1
+        close = nearest(str(column), (heading.text for heading in self.headings))
+        guess = f"did you mean {quoted(close)}? It" if close else "it"
+        raise InputError(f"{self.path} has no column {quoted(column)}; {guess} has {self.contents}")
+
+    @property
+    def contents(self) -> str:
+        if not any(heading.text for heading in self.headings):
+            return f"{len(self.headings)} columns and no header"
+        names = [quoted(heading.text, 40) for heading in self.headings]
+        return "the columns " + listed(names if len(names) < 13 else [*names[:12], "more"])
+
+    def label(self, column: int) -> str:
+        text = self.headings[column].text
+        return f"column {column + 1}" + (f" {quoted(text)}" if text else "")
+
+    def at(self, row: int | np.integer) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
+    def column(self, column: int, unit: str, *, given: str = "", coordinate: bool = False) -> Array:
+        """A column in `unit`, with NaN for missing values. `given` overrides its heading's unit."""
+        if fault := self.faults.get(column):
+            raise InputError(
+                f"{self.at(fault.row)}: {quoted(fault.cell)} in {self.label(column)} cannot be "
+                f"read as a number; {fault.cure}"
+            )
+        heading = Heading.of(f"value [{given}]") if given else self.headings[column]
+        if self.stray_unit and unit and not given:
+            raise InputError(
+                f"{self.path}: its comments mention {self.stray_unit}, but not for which column; "
+                "put a line such as `x [km]  bed [m]` above the numbers"
+            )
+        if (conversion := heading.conversion(unit)) is None:
+            raise InputError(
+                f"{self.path}: {self.label(column)} is in {quoted(heading.unit)}, which cannot be "
+                f"converted; give it in {unit or 'plain numbers'}, and head it so"
+            )
+        values = self.values[:, column]
+        if not coordinate:
+            values = np.where(_is_no_data(values), np.nan, values)
+        if np.isnan(values).all():
+            raise InputError(f"{self.path}: {self.label(column)} holds no values; choose another")
+        if conversion != (1.0, 0.0):
+            note(f"{self.path.name}: converted {self.label(column)} to {unit or 'a fraction'}")
+        with np.errstate(over="ignore"):
+            values = values * conversion[0] + conversion[1]
+        if (huge := abs(values) > 1e30).any():
+            raise InputError(
+                f"{self.at(huge.argmax())}: {self.label(column)} is too large; mend it"
+            )
+        return values
+
+
+def _is_no_data(values: Array) -> np.ndarray:
+    sure = np.isin(values, _NO_DATA) | (abs(values) > 1e29)
+    likely = np.isin(values, _NO_DATA_IF_OUTLYING)
+    rest = values[~(sure | likely | np.isnan(values))]
+    if not likely.any() or len(rest) < 2:
+        return sure
+    # A bed may really lie at -999 m; then other values lie near it.
+    reach = np.ptp(rest)
+    return sure | (likely & ((values < rest.min() - reach) | (values > rest.max() + reach)))
+
+
+def read_table(path: Path | str) -> Table:
+    path = Path(path)
+    require_file(path)
+    status = path.stat()
+    stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    # A bed and a surface often share one large file.
+    table = _cached(path, stamp) if status.st_size > 1_000_000 else _read(path)
+    for text in table.notes:
+        note(text)
+    return table
+
+
+@lru_cache(maxsize=1)
+def _cached(path: Path, stamp: tuple[int, ...]) -> Table:
+    return _read(path)
+
+
+def _read(path: Path) -> Table:
+    lines = _lines(path)
+    kept = [
+        number
+        for number, line in enumerate(lines)
+        if line[:1].isdigit() or (line.strip(' \t,;|"\u00a0') and not is_comment(line))
+    ]
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters; give a row a line")
+    candidates = [lines[n] for n in kept[:: len(kept) // 100 + 1] if re.search(r"\d", lines[n])]
+    sample = [line for line in candidates if line.count(",") + len(line.split()) < 4 * MOST_COLUMNS]
+    shape = Shape.of(sample, cells.choose_delimiter(sample))
+    if len(sample) < len(candidates) / 2 or (shape and shape.width > MOST_COLUMNS):
+        raise InputError(f"{path} is over the limit of {MOST_COLUMNS} columns; give a row a line")
+    rows = (i for i, n in enumerate(kept[:_LONGEST_PREAMBLE]) if shape and shape.is_row(lines[n]))
+    if shape is None or (first := next(rows, None)) is None:
+        raise InputError(
+            f"{path} holds no table of numbers; give two or more columns, separated by commas, "
+            "semicolons, tabs or spaces"
+        )
+    above, body = lines[: kept[first]], kept[first:]
+    names = _names(path, above, lines[body[0]], shape)
+    notes = []
+    while not any(map(cells.is_number, cells.split(lines[body[-1]], shape.delimiter))):
+        notes = [f"{path.name}: the text from line {body.pop() + 1} on is not part of the table"]
+    values, faults = _quickly(lines, body, shape), {}
+    if values is None:
+        body = [number for number in body if lines[number] not in above[-3:]]  # repeated headers
+        values, faults = _carefully(path, lines, body, shape)
+    headings = [Heading.of(name) for name in names or [""] * shape.width]
+    if shape.delimiter == "\t":  # tabs that only align the columns
+        used = [i for i, h in enumerate(headings) if h.text or i in faults or i in shape.numeric]
+        used = sorted({*used, *np.flatnonzero(np.isfinite(values).any(axis=0)).tolist()})
+        faults = {used.index(i): fault for i, fault in faults.items()}
+        headings, values = [headings[i] for i in used], values[:, used]
+    stray = None if any(heading.unit for heading in headings) else unit_named_in(above[-20:])
+    return Table(path, tuple(headings), values, np.array(body) + 1, faults, stray, tuple(notes))
+
+
+def _lines(path: Path) -> list[str]:
+    text = read_text(path, LARGEST, "crop or thin it, or use GeoTIFF or NetCDF")
+    if not text.isascii():
+        text = re.sub("[\u2212\u2013]", "-", text).replace("\u200b", "")
+    if text.lstrip().startswith("/*") and "*/" in text:  # PANGAEA's preamble
+        end = found.end() if (found := re.search(r"^\*/", text, re.M)) else text.index("*/") + 2
+        text = "\n" * text.count("\n", 0, end) + text[end:]
+    if re.match(r"\s*ncols\s+\d+\s+nrows", text[:200], re.IGNORECASE):
+        raise InputError(
+            f"{path} is an ESRI grid; convert it with gdal_translate to GeoTIFF or XYZ"
+        )
+    return text.split("\n")
+
+
+def _names(path: Path, above: list[str], first_row: str, shape: Shape) -> list[str] | None:
+    if names := find_names(above, shape):
+        return names
+    last = next((n for n in reversed(range(len(above))) if above[n].strip()), None)
+    if last is None or is_comment(above[last]):
+        return None
+    names = cells.split(above[last], shape.delimiter)
+    if len(names) == shape.width - 1 and first_row.startswith('"'):  # R leaves out the counter's
+        return ["", *names]
+    if len(names) > 1 and re.fullmatch("x|z|depth|distance", Heading.of(names[0]).name):
+        raise InputError(
+            f"{path}, line {last + 1}: the header has {len(names)} names, but the rows have "
+            f"{shape.width} values; give each column one name, and do not use commas both as "
+            "decimal marks and between columns"
+        )
+    return None
+
+
+def _quickly(lines: list[str], body: list[int], shape: Shape) -> Array | None:
+    """NumPy's reader, for a table that holds nothing but plain numbers."""
+    rows = [lines[number] for number in body]
+    if shape.delimiter != "," and "," in rows[0] + rows[-1]:
+        sample = [cell for row in rows[:50] for cell in cells.split(row, shape.delimiter)]
+        if cells.decimal_marks(sample) != {","} or any("." in row for row in rows):
+            return None
+        rows = [row.replace(",", ".") for row in rows]
+    try:
+        values = np.loadtxt(rows, delimiter=shape.delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return (
+        values if values.shape == (len(rows), shape.width) and not np.isinf(values).any() else None
+    )
+
+
+def _carefully(
+    path: Path, lines: list[str], body: list[int], shape: Shape
+) -> tuple[Array, dict[int, cells.Fault]]:
+    rows = []
+    for number in body:
+        line = lines[number]
+        row = cells.split(line.partition(" #")[0] if " # " in line else line, shape.delimiter)
+        while len(row) > shape.width and not row[-1]:
+            row.pop()
+        if len(row) < shape.width and (shape.delimiter == "\t" or len(row) > shape.numeric[-1]):
+            row += [""] * (shape.width - len(row))
+        if len(row) != shape.width:
+            raise InputError(
+                f"{path}, line {number + 1}: {quoted(line.strip())} has {len(row)} values where "
+                f"the other rows have {shape.width}; mend it, or start the line with #"
+            )
+        rows.append(row)
+    columns = list(zip(*rows, strict=True))
+    marks = set().union(*(cells.decimal_marks(column[:2000]) for column in columns))
+    values, faults = np.empty((len(rows), shape.width)), {}
+    for index, column in enumerate(columns):
+        plain = None if "," in marks else cells.plain_numbers(column)
+        values[:, index], fault = (
+            cells.numbers(column, marks, shape.delimiter) if plain is None else (plain, None)
+        )
+        if fault:
+            faults[index] = fault
+    return values, faults

@@ -1,0 +1,114 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from caffe_fem import __version__
+from caffe_fem.runs.launcher import launched
+
+_STATUSES = "Exit status: 0 done, 2 bad input, 3 not converged, 1 any other failure."
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks from one rank, and in one line when it refuses."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launched()[0] == 0:
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see `{self.prog} --help`\n")
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    # argparse would take the place -500,200 for an option.
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--at"] and re.match(r"-[\d.]", argument):
+            argument = f"{joined.pop()}={argument}"
+        joined.append(argument)
+    return parser(with_fit="fit" in arguments).parse_args(joined or ["--help"])
+
+
+def parser(with_fit: bool = True) -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="caffe-fem",
+        description="Anisotropic ice flow with the CAFFE model. Start with `caffe-fem demo`.",
+        epilog=_STATUSES,
+    )
+    top.add_argument("--version", action="version", version=f"caffe-fem {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    run = command("run", "solve a case")
+    run.add_argument("case", metavar="CASE.toml")
+    _add_run_options(run)
+
+    demo = command("demo", "list the bundled demos, or run one")
+    demo.add_argument("name", metavar="NAME", nargs="?")
+    _add_run_options(demo)
+
+    check = command("check", "validate a case and its files; print its size and expected memory")
+    check.add_argument("case", metavar="CASE.toml")
+    _add_overrides(check)
+    check.add_argument("--json", action="store_true", help="print JSON")
+
+    core = command("core", "drill a virtual core through a finished flow run")
+    core.add_argument("folder", metavar="DIR")
+    core.add_argument("--at", metavar="X[,Y]", required=True, type=_place, help="where, in metres")
+    core.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    core.add_argument("--figure", metavar="FILE.png", help="draw the core")
+    core.add_argument("--measured", metavar="FILE", help="draw it under this measured fabric")
+    core.add_argument("--columns", metavar="NAMES", help="what the columns of that file hold")
+
+    command("plot", "draw a finished run's figures again").add_argument("folder", metavar="DIR")
+
+    fabric = command("fabric", "summarise a measured fabric")
+    fabric.add_argument("file", metavar="FILE")
+    fabric.add_argument(
+        "--columns",
+        metavar="NAMES",
+        help="each column's meaning in order, as in qw,qx,qy,qz,weight; or picks, as in depth=Tiefe",
+    )
+    fabric.add_argument("--json", action="store_true", help="print JSON")
+
+    fit = command("fit", "find the fabric parameters that make a column match measurements")
+    if with_fit:
+        from caffe_fem.cli.fit import add_arguments
+
+        add_arguments(fit)
+
+    command("doctor", "check the installation and say how to mend it")
+    return top
+
+
+def _add_overrides(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--set",
+        dest="overrides",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="override a key, as in fabric.iota=1",
+    )
+
+
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-o", "--output", metavar="DIR", help="default: output/NAME")
+    _add_overrides(command)
+    command.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    command.add_argument("--start-from", metavar="DIR", help="start from another run's state")
+    command.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
+
+
+def _place(text: str) -> tuple[float, ...]:
+    try:
+        place = tuple(float(part) for part in text.split(","))
+    except ValueError:
+        place = ()
+    if len(place) not in (1, 2):
+        raise argparse.ArgumentTypeError(f"expected X or X,Y in metres, not {text!r}")
+    return place

@@ -1,0 +1,167 @@
+"""One function for each command. It returns the exit status, and imports only what it needs."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from caffe_fem.cli.console import Console
+from caffe_fem.errors import InputError, SolverError
+from caffe_fem.parallel import Comm
+from caffe_fem.runs.launcher import launched
+
+if TYPE_CHECKING:
+    from caffe_fem.case import Case
+
+COLLECTIVE = ("run", "demo", "check")  # under mpiexec, the others are left to rank 0
+
+
+def run(options: Namespace, console: Console, comm: Comm | None) -> int:
+    return _solve(Path(options.case), None, options, console, comm)
+
+
+def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.runs.demos import STUDIES, demo_folder, demo_path, demos
+
+    if options.name is not None:
+        study = options.name if options.name in STUDIES else None
+        return _solve(demo_path(options.name), study, options, console, comm)
+    for name, description in demos().items():
+        console.say(f"{name:<12}{description}")
+    console.say(f"\nRun one with `caffe-fem demo NAME`. Their case files are in {demo_folder()}")
+    return 0
+
+
+def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
+    """The case, or None if this rank has no part in it."""
+    from caffe_fem.runs.runner import as_case
+
+    case = as_case(path, options.overrides, comm)
+    return case if case.kind == "flow" or launched()[0] == 0 else None
+
+
+def _solve(
+    path: Path, study: str | None, options: Namespace, console: Console, comm: Comm | None
+) -> int:
+    from caffe_fem.runs.runner import run_study
+
+    if (case := _load(path, options, comm)) is None:
+        return 0
+    result = run_study(
+        case,
+        study,
+        options.output,
+        resume=options.resume,
+        start_from=options.start_from,
+        figures=options.figures,
+        progress=console.progress,
+        comm=comm,
+    )
+    summary, count = result.summary, result.summary["iterations"]
+    steps = f"{count} step{'s' * (count != 1)} and " if case.kind == "flow" else ""
+    after = f"after {steps}{console.elapsed}"
+    if summary["status"] == "interrupted":
+        console.say(f"Stopped {after}. Add --resume to go on from {result.folder}")
+        return 128 + (summary["signal"] or 2)
+    if not result.converged:
+        advice = f" {summary['advice']}" if "advice" in summary else ""
+        raise SolverError(
+            f"{path}: not converged {after}; the results in {result.folder} are marked so.{advice}"
+        )
+    console.say(f"Done {after}. Results are in {result.folder}")
+    return 0
+
+
+def check(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.runs import checking
+
+    if (case := _load(Path(options.case), options, comm)) is None:
+        return 0
+    size = checking.check(case, comm=comm if case.kind == "flow" else None)
+    if options.json:
+        console.say(json.dumps(size))
+        return 0
+    console.say(f"{case.path} is a valid {case.kind} case.")
+    for name in ("cells", "unknowns", "directions"):
+        if size.get(name):
+            console.say(f"{name:<17}{size[name]:,}")
+    memory = size["memory_bytes"]
+    amount = f"{memory / 1e9:.1f} GB" if memory >= 1e9 else f"{memory / 1e6:.0f} MB"
+    console.say(f"{'expected memory':<17}{amount}")
+    return 0
+
+
+def core(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.results.tables import csv_text
+    from caffe_fem.runs import finished
+
+    if options.columns and not options.measured:
+        raise InputError("--columns describes the file of --measured; give that too")
+    text = csv_text(finished.core(options.folder, options.at))
+    if options.figure or options.measured:
+        from caffe_fem.case.loading import read_measured
+
+        measured = read_measured(options.measured, options.columns) if options.measured else None
+        named = Path(options.figure) if options.figure else None
+        figure = finished.draw_core(Path(options.folder), options.at, named, measured)
+        print(f"The core is drawn in {figure}", file=sys.stderr)
+    if options.output is None:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+        return 0
+    finished.write_named(Path(options.output), text.encode())
+    console.say(f"The core is in {options.output}")
+    return 0
+
+
+def plot(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.runs import finished
+
+    finished.plot(options.folder)
+    console.say(f"The figures are in {options.folder}")
+    return 0
+
+
+def fabric(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.case.measured import read_fabric
+
+    samples = read_fabric(options.file, options.columns)
+    if options.json:
+        entries = [
+            {"depth": sample.depth, "eigenvalues": sample.eigenvalues.tolist()}
+            | ({} if sample.axes is None else {"grains": len(sample.axes)})
+            for sample in samples
+        ]
+        console.say(json.dumps({"samples": entries}))
+        return 0
+    lines = [f"{len(samples)} sample{'s' * (len(samples) != 1)}"]
+    lines += [" depth (m)  eigenvalues" + ("" if samples[0].axes is None else f"{'grains':>19}")]
+    for sample in samples:
+        depth = "-" if sample.depth is None else f"{sample.depth:.2f}"
+        values = "".join(f"{value:8.4f}" for value in sample.eigenvalues)
+        lines.append(
+            f"{depth:>10}{values}" + ("" if sample.axes is None else f"{len(sample.axes):8}")
+        )
+    console.say("\n".join(lines))
+    return 0
+
+
+def fit(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.cli.fit import execute
+
+    return execute(options)
+
+
+def doctor(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.runs.doctor import examine
+
+    healthy = True
+    for finding in examine():
+        console.say(f"{finding.verdict:<8}{finding.subject}: {finding.detail}")
+        if finding.cure:
+            console.say(f"{'':<8}{finding.cure}")
+        healthy &= finding.verdict != "broken"
+    return 0 if healthy else 1

@@ -1,0 +1,212 @@
+"""Run a case into a folder, and sum up how it went."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from caffe_fem import __version__
+from caffe_fem.case.document import Overrides
+from caffe_fem.case.loading import Case, load_case
+from caffe_fem.case.messages import about, collected_notes, note
+from caffe_fem.errors import CaffeError, InputError
+from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.fields import Array
+from caffe_fem.progress import Step
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.runs.context import Outcome, RunContext
+from caffe_fem.runs.finished import SUMMARY_FORMAT
+from caffe_fem.runs.launcher import solver_communicator
+from caffe_fem.runs.signals import StopRequest
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run's folder, and the contents of its `summary.json`."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["converged"]
+
+    def table(self, name: str) -> dict[str, Array]:
+        """The columns of one of the run's tables, such as `"profile.csv"`."""
+        from caffe_fem.results.tables import read_csv
+
+        return read_csv(self.folder / name)
+
+
+def as_case(case: Case | Path | str, overrides: Overrides, comm: Comm | None) -> Case:
+    with together(comm):
+        if not isinstance(case, Case):
+            case = load_case(case, overrides)
+        elif overrides:
+            case = case.with_overrides(overrides)
+    return case
+
+
+def run(
+    case: Case | Path | str,
+    output: Path | str | None = None,
+    *,
+    overrides: Overrides = (),
+    resume: bool = False,
+    start_from: Path | str | None = None,
+    figures: bool = True,
+    progress: Callable[[Step], None] | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """Solve a case and write its results to `output`, by default `output/NAME`.
+
+    A flow run is collective over `comm`, by default all ranks. A parcel or a column runs in the
+    calling process alone. A run that does not converge returns, with `converged` false.
+    """
+    return run_study(
+        as_case(case, overrides, comm),
+        None,
+        output,
+        resume=resume,
+        start_from=start_from,
+        figures=figures,
+        progress=progress,
+        comm=comm,
+    )
+
+
+def run_study(
+    case: Case,
+    study: str | None,
+    output: Path | str | None = None,
+    *,
+    resume: bool = False,
+    start_from: Path | str | None = None,
+    figures: bool = True,
+    progress: Callable[[Step], None] | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """As `run`; a `study` names a module here that solves several variants of the case."""
+    started, is_flow = time.perf_counter(), case.kind == "flow"
+    path = Path("output", case.path.stem) if output is None else Path(output)
+    start = None if start_from is None else Path(start_from)
+    with about(case.path):
+        comm = solver_communicator(comm) if is_flow else None
+    _check_start(case, start, comm)
+    notes, stop = list(case.notes), StopRequest()
+    with (
+        stop if is_flow else nullcontext(),
+        collected_notes(notes, shown=comm is None or comm.rank == 0),
+        OutputFolder(path, comm) as folder,
+    ):
+        if resume and not is_flow:
+            note(f"a {case.kind} keeps no checkpoint, so it starts from the beginning")
+        folder.start_run(
+            case.kind, case.to_toml(path), inputs=case.files(), resume=resume, start_from=start
+        )
+        with together(comm):
+            digest = case.digest() if is_flow else ""
+        summary = _Summary(folder, case, study, notes, started, progress)
+        context = RunContext(
+            folder=folder,
+            comm=comm,
+            progress=summary.progress,
+            stop_requested=stop,
+            resume=resume,
+            start_from=start,
+            figures=figures,
+            measured=case.output.measured,
+            case_digest=digest,
+            cores=case.output.cores,
+            reference=case.output.reference,
+        )
+        name = study or case.kind
+        solve = getattr(import_module(f"caffe_fem.runs.{name}"), f"run_{name}")
+        try:
+            with about(case.path):
+                outcome = solve(case.problem, context)
+        except BaseException as error:
+            summary.fail(error)
+            raise
+        return Result(path, summary.finish(outcome, stop.signal))
+
+
+def _check_start(case: Case, start: Path | None, comm: Comm | None) -> None:
+    with together(comm):
+        if start is not None and case.kind != "flow":
+            raise InputError(
+                f"--start-from: {case.path} is a {case.kind}, not a flow; leave it out"
+            )
+        if start is not None and not start.is_dir():
+            raise InputError(f"--start-from: {start} is not a folder; name that of a flow run")
+
+
+@dataclass
+class _Summary:
+    """Keeps `summary.json` true at every moment, however the run ends."""
+
+    folder: OutputFolder
+    case: Case
+    study: str | None
+    notes: list[str]
+    started: float
+    report: Callable[[Step], None] | None
+    steps: int = 0
+
+    def progress(self, step: Step) -> None:
+        if not self.steps:  # the input has proved good, so this run now replaces any earlier one
+            self._try_to_write("running")
+        self.steps += 1
+        if self.report and self.folder.is_writer:
+            self.report(step)
+
+    def fail(self, error: BaseException) -> None:
+        if self.steps or not isinstance(error, InputError):
+            stopped = isinstance(error, KeyboardInterrupt)
+            self._try_to_write("interrupted" if stopped else "failed", error=str(error))
+
+    def finish(self, outcome: Outcome, signal: int) -> dict[str, Any]:
+        comm = self.folder.comm
+        if comm is not None:
+            signal = comm.allreduce(signal, op=max)
+            for others in comm.gather(self.notes if comm.rank else []) or ():
+                for text in others:
+                    note(text)
+        status = "converged" if outcome.converged else "not converged"
+        content = self._content("interrupted" if outcome.interrupted else status, outcome)
+        if outcome.interrupted:
+            content["signal"] = int(signal)
+        with together(comm):
+            if self.folder.is_writer:
+                self.folder.write_json("summary.json", content)
+                content = json.loads((self.folder.path / "summary.json").read_text("utf-8"))
+        return content if comm is None else comm.bcast(content)
+
+    def _try_to_write(self, status: str, **more: str) -> None:
+        with suppress(CaffeError):  # a full disk is reported by the run's own next write
+            outcome = Outcome(converged=False, iterations=self.steps, details=more)
+            self.folder.write_json("summary.json", self._content(status, outcome))
+
+    def _content(self, status: str, outcome: Outcome) -> dict[str, Any]:
+        seconds = {"total": 0.0, "flow": 0.0, "fabric": 0.0, **outcome.seconds}
+        seconds["total"] = time.perf_counter() - self.started
+        return {
+            "format": SUMMARY_FORMAT,
+            "version": __version__,
+            "kind": self.case.kind,
+            **({"study": self.study} if self.study else {}),
+            "status": status,
+            "converged": status == "converged",
+            "iterations": outcome.iterations,
+            "ranks": 1 if self.folder.comm is None else self.folder.comm.size,
+            "seconds": seconds,
+            **outcome.details,
+            **({"advice": outcome.advice} if outcome.advice else {}),
+            "notes": self.notes,
+        }
