@@ -1,0 +1,1 @@
+"""Ice flow coupled to its fabric and heat."""

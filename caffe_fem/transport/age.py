@@ -1,0 +1,87 @@
+"""The age of the ice, carried by the same operator as the fabric."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from caffe_fem.errors import SolverError
+from caffe_fem.parameters.fields import Array
+from caffe_fem.transport.advection import Advection
+from caffe_fem.transport.points import Points
+from caffe_fem.transport.schedule import Schedule
+
+# Ice that no boundary feeds has no steady age. A slow decay gives it one, far above the oldest.
+_DECAY_TIME = 1e11
+OLDEST = 1e9
+
+
+def steady_age(points: Points, advection: Advection, priority: Array) -> Array:
+    """Years since the ice entered, at the owned points; see `reported_age`. Collective."""
+    age = _solve(points, advection.with_decay(_DECAY_TIME), advection.volumes, priority)
+    # Beside trapped ice the age is too steep for the mesh, and can swing below zero.
+    trapped = (age.max(axis=1) > OLDEST) | (age @ points.weights < 0)
+    age[trapped] = 2 * OLDEST
+    return -_DECAY_TIME * np.log1p(-age / _DECAY_TIME)
+
+
+def reported_age(age: Array) -> Array:
+    """Never negative, and `inf` where no ice arrives from a boundary."""
+    return np.where(age.max(axis=1, keepdims=True) > OLDEST, np.inf, np.maximum(age, 0))
+
+
+def stepped_age(
+    points: Points, advection: Advection, priority: Array, length: float, start: Array
+) -> Array:
+    """The age after one implicit step, at the owned points. Collective."""
+    source = advection.volumes * (1 + start / length)
+    return _solve(points, advection.with_decay(length), source, priority)
+
+
+def _solve(points: Points, advection: Advection, source: Array, priority: Array) -> Array:
+    """Numbered downstream, the matrix is nearly triangular, and incomplete LU nearly exact."""
+    comm, owned, count = points.mesh.comm, points.owned, points.count
+    order = Schedule(advection, points.halo, priority[:owned]).order
+    numbers = np.empty(owned, dtype=PETSc.IntType)
+    numbers[order] = np.arange(owned) + (comm.exscan(owned) or 0)
+    numbers = points.halo.extended(numbers)
+
+    inverse = np.linalg.inv(advection.own)
+    identity = np.broadcast_to(np.eye(count), (owned, 1, count, count))
+    blocks = np.concatenate([identity, -inverse[:, None] @ advection.upwind], axis=1)[order]
+    columns = numbers[np.column_stack([np.arange(owned), advection.neighbours])][order]
+    used = blocks.any(axis=(2, 3))
+    starts = np.concatenate([[0], used.sum(axis=1).cumsum()]).astype(PETSc.IntType)
+    size = (owned * count, None)
+    matrix = PETSc.Mat().createBAIJ((size, size), count, nnz=used.shape[1], comm=comm)
+    if owned:
+        matrix.setValuesBlockedCSR(starts, columns[used], blocks[used].ravel())
+    matrix.assemble()
+    solution, right = matrix.createVecs()
+    right.array[:] = (inverse @ source[..., None])[order].ravel()
+
+    reason = _krylov(matrix, right, solution, direct=False)
+    if reason <= 0:  # the ice goes round many times
+        reason = _krylov(matrix, right, solution, direct=True)
+    age = np.empty((owned, count))
+    age[order] = solution.array_r.reshape(owned, count)
+    for item in (matrix, right, solution):
+        item.destroy()
+    if reason <= 0:
+        raise SolverError(
+            f"the age could not be solved for (PETSc reason {reason}). Try another mesh size"
+        )
+    return age
+
+
+def _krylov(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, direct: bool) -> int:
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly" if direct else "gmres")
+    solver.getPC().setType("lu" if direct else "bjacobi")
+    if direct:
+        solver.getPC().setFactorSolverType("mumps")
+    # The residual is in years, and must be small beside the youngest ice, not the oldest.
+    solver.setTolerances(rtol=1e-13, atol=1e-6, max_it=300)
+    solver.solve(right, solution)
+    reason = solver.getConvergedReason()
+    solver.destroy()
+    return int(reason)
