@@ -57,11 +57,15 @@ need_wheel_platform() {
 }
 
 # --system-site-packages would miss a DOLFINx that lives in a venv or on PYTHONPATH.
+# PyPI's mpi4py looks for its MPI in the running environment, so it is told of the other one's.
 borrow_packages_of() {
     packages=$($python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" -c 'import os, sys
+    "$1" -c 'import glob, os, sys
 for folder in filter(os.path.isdir, sys.path):
-    print(f"import site; site.addsitedir({os.path.abspath(folder)!r})")' >"$packages/zz-dolfinx.pth"
+    print(f"import site; site.addsitedir({os.path.abspath(folder)!r})")
+for library in glob.glob(os.path.join(sys.prefix, "lib", "libmpi.so.*"))[:1]:
+    print("import os; os.environ.setdefault", repr(("MPI4PY_LIBMPI", library)))
+' >"$packages/zz-dolfinx.pth"
 }
 
 # A wrapper, because launchers look for their helper programs beside their own path.
