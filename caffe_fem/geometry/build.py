@@ -7,17 +7,32 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.extrusion import extrude
 from caffe_fem.geometry.footprint import Grid
 from caffe_fem.geometry.sampling import note
-from caffe_fem.geometry.size import horizontal_cells
+from caffe_fem.geometry.size import cell_count, horizontal_cells
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion, Geometry
+
+_MOST_CELLS_ON_A_RANK = 10_000_000
 
 
 def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     """Mesh the ice and share it among the ranks. Collective; bad input fails on all of them."""
     if not geometry.minimum_thickness > 0:
         raise InputError("geometry.minimum_thickness: must be positive, in metres")
-    assert isinstance(geometry, Extrusion)
-    return extrude(geometry, _grid(geometry, comm), comm)
+    if not isinstance(geometry, Extrusion):
+        from caffe_fem.geometry.unstructured import read_domain
+
+        return read_domain(geometry, comm)
+    if geometry.outline is not None:
+        from caffe_fem.geometry.outline import mesh_outline
+
+        return extrude(geometry, mesh_outline(geometry, comm), comm)
+    grid = _grid(geometry, comm)
+    if cell_count(geometry) > _MOST_CELLS_ON_A_RANK * comm.size:
+        raise InputError(
+            f"geometry.cells: {cell_count(geometry):,} cells is over the limit of "
+            f"{_MOST_CELLS_ON_A_RANK:,} for each rank; use fewer cells or more ranks"
+        )
+    return extrude(geometry, grid, comm)
 
 
 def _grid(geometry: Extrusion, comm: Comm) -> Grid:

@@ -1,0 +1,118 @@
+"""Domains from users' gmsh files, which the first rank reads and deals out."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from caffe_fem.errors import InputError
+from caffe_fem.geometry.distribute import bisect, distribute_cells, place_cells
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.facets import check_cells, name_facets, number_rows, orient
+from caffe_fem.geometry.gmsh_cells import Cells, read_cells
+from caffe_fem.geometry.reference import Mask, ReferenceCell, reference_cell
+from caffe_fem.geometry.sampling import sample_width
+from caffe_fem.geometry.sheet import overhead
+from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.geometry import MeshFile
+
+Table = dict[str, Any]
+
+
+def read_domain(geometry: MeshFile, comm: Comm) -> Domain:
+    facts: Table = {}
+    by_cell: Table = {}
+    with together(comm):
+        if comm.rank == 0:
+            facts, by_cell = _read(Path(geometry.path))
+    facts = comm.bcast(facts)
+    cell = reference_cell(facts.pop("cell_name"))
+
+    vertices, owners = np.zeros((0, len(cell.vertices)), np.int64), np.zeros(0, np.int64)
+    if comm.rank == 0:
+        vertices = by_cell.pop("vertices")
+        owners = bisect(by_cell["nodes"][..., :-1].mean(axis=1), comm.size)
+    topology = distribute_cells(comm, cell, vertices, facts.pop("vertex_count"), owners.__getitem__)
+    wanted = comm.gather(np.array(topology.original_cell_index))
+    mine = comm.scatter(wanted and [{k: v[ids] for k, v in by_cell.items()} for ids in wanted])
+
+    nodes, width = mine.pop("nodes"), None
+    if geometry.width is not None:
+        inside = cell.shapes(cell.quadrature(6)[0])
+        width = sample_width(comm, geometry.width, nodes[..., :-1], inside)
+    return Domain(
+        place_cells(comm, topology, nodes),
+        width=width,
+        minimum_thickness=geometry.minimum_thickness,
+        tilt=geometry.tilt,
+        **facts,
+        **mine,
+    )
+
+
+def _read(path: Path) -> tuple[Table, Table]:
+    """What all ranks need to know, and the arrays by cell."""
+    try:
+        cells = read_cells(path)
+    except InputError as error:
+        raise InputError(f"geometry.mesh: {error}") from None
+    cell = reference_cell(cells.cell_name)
+    # Format 2.2 repeats a cell for each group that it is in.
+    kept = np.sort(np.unique(number_rows(cells.vertices), return_index=True)[1])
+    try:
+        vertices, nodes = orient(cell, cells.vertices[kept], _coordinates(cell, cells)[kept])
+        check_cells(cell, vertices, nodes)
+        boundaries, tags, top, bottom = name_facets(cell, vertices, nodes, cells.groups, path.name)
+    except InputError as error:
+        raise InputError(f"geometry.mesh: {path}: {error}") from None
+
+    mirror = np.array([1, 1, -1][-cell.dimension :])
+    plan_area = cell.facet.integrals(_sheet(cell, nodes, top)[..., :-1]).sum()
+    used, numbers = np.unique(vertices, return_inverse=True)
+    facts = {
+        "cell_name": cell.name,
+        "vertex_count": len(used),
+        "mean_thickness": cell.integrals(nodes).sum() / plan_area,
+        **asdict(boundaries),
+    }
+    return facts, {
+        "vertices": numbers.reshape(vertices.shape),
+        "nodes": nodes,
+        "cell_facet_tags": tags,
+        "top": top,
+        "bottom": bottom,
+        "surface": _height_above(cell, nodes, top),
+        "bed": -_height_above(cell, nodes * mirror, bottom),
+    }
+
+
+def _coordinates(cell: ReferenceCell, cells: Cells) -> Array:
+    """Drop the axis along which a 2-D mesh is flat."""
+    if not np.isfinite(cells.nodes).all():
+        raise InputError("a node's coordinates are not finite; mesh it again")
+    if cell.dimension == 3:
+        return cells.nodes
+    extent = np.ptp(cells.nodes, axis=(0, 1))
+    for flat, axes in ((2, [0, 1]), (1, [0, 2])):
+        if extent[flat] <= 1e-9 * extent.max():
+            return cells.nodes[..., axes]
+    raise InputError(
+        "it has no volume cells, yet does not lie in the x-y plane; draw a 2-D section in that "
+        "plane, or put a 3-D mesh's volume in a Physical Volume"
+    )
+
+
+def _sheet(cell: ReferenceCell, nodes: Array, facets: Mask) -> Array:
+    cells, local = np.nonzero(facets)
+    return nodes[cells[:, None], cell.facet_nodes[local]]
+
+
+def _height_above(cell: ReferenceCell, nodes: Array, facets: Mask) -> Array:
+    """The elevation of the marked facets over every node, and never under the node."""
+    sheet = _sheet(cell, nodes, facets)
+    points, which = np.unique(nodes.reshape(-1, cell.dimension), axis=0, return_inverse=True)
+    found, weights = overhead(cell.facet, sheet, points)
+    height, z = (sheet[found, :, -1] * weights).sum(axis=1), points[:, -1]
+    return np.where(height > z + 1e-9 * np.ptp(z), height, z)[which.reshape(nodes.shape[:2])]
