@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.sampling import Sampler
+from caffe_fem.results.sampling import Sampler, without_dips
 from caffe_fem.results.tables import fabric_columns
 from caffe_fem.sphere import moments
 
@@ -35,7 +35,7 @@ def drill(folder_path: Path | str, at: Sequence[float]) -> dict[str, Array]:
 
 
 def core_columns(fields: StoredFields, at: Sequence[float]) -> dict[str, Array]:
-    found = sample_core(fields, at, _FIELDS)
+    found = sample_core(fields, at, (*_FIELDS, "cell_age"))
     velocity = found["velocity"]
     return {
         "depth": found["depth"],
@@ -43,7 +43,9 @@ def core_columns(fields: StoredFields, at: Sequence[float]) -> dict[str, Array]:
         "vx": velocity[:, 0],
         "vy": velocity[:, 1] if fields.dimension == 3 else np.zeros(len(velocity)),
         "vz": velocity[:, -1],
-        **{name: found[name] for name in ("stress", "temperature", "age")},
+        "stress": found["stress"],
+        "temperature": found["temperature"],
+        "age": without_dips(found["age"], found["cell_age"]),
         **fabric_columns(moments.unpack(found["a2"]), found["deformability"], found["enhancement"]),
     }
 

@@ -17,6 +17,7 @@ from caffe_fem.results.store import MANIFEST, Store, write_store
 
 _NAME = "fields"
 _MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")
+_SOURCES = {"enhancement": "log_enhancement", "cell_age": "age"}
 _CELLS_AT_ONCE = 4096
 
 
@@ -68,7 +69,7 @@ class StoredFields:
         """The named fields on the cells that may reach into a horizontal box."""
         header = self._header
         nodes, points = np.array(header["node_reference"]), np.array(header["point_reference"])
-        names = {"log_enhancement" if name == "enhancement" else name for name in names}
+        names = {_SOURCES.get(name, name) for name in names}
 
         def overlaps(least: Array, most: Array) -> NDArray:
             return ((least[..., :-1] <= high) & (most[..., :-1] >= low)).all(axis=-1)

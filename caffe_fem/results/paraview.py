@@ -174,7 +174,10 @@ def _point_data(snapshot: Snapshot, first: NDArray, nodes: NDArray) -> dict[str,
     data["a2"] = moments.pack(a2)[:, _VTK_TENSOR_ORDER]
     for name in ("deformability", "enhancement", "stress", "age"):
         by_node = [sampler.pointwise(name, cells, np.tile(row, (len(cells), 1))) for row in weights]
-        data[name] = np.bincount(nodes, np.transpose(by_node).ravel()) / counts
+        values = np.transpose(by_node).ravel()
+        data[name] = np.bincount(nodes, values) / counts
+        if name == "age":  # a cell's straight line starts too young; see `without_dips`
+            np.maximum.at(data[name], nodes, values)
     return {name: data[name] for name in _COMPONENTS}
 
 

@@ -21,8 +21,8 @@ class Sampler:
         self.linear = Lagrange(snapshot.point_reference, 1, simplex)
 
     def values(self, names: tuple[str, ...], cells: NDArray, points: Array) -> dict[str, Array]:
-        """Stored fields, `position` or `enhancement`; the scalars are kept in their ranges."""
-        nodal = {"position": self.snapshot.coordinates, **self.snapshot.nodal}
+        """Stored fields, `enhancement` or `cell_age`; the scalars are kept in their ranges."""
+        nodal = self.snapshot.nodal
         found = {}
         if any(name in nodal for name in names):
             weights = self.quadratic.values(points)
@@ -38,6 +38,8 @@ class Sampler:
         stored, attributes = self.snapshot.pointwise, self.snapshot.attributes
         if name == "age":
             return self._age(cells, weights)
+        if name == "cell_age":
+            return stored["age"].mean(axis=1)[cells]
         if name == "enhancement":
             logarithm = combine(weights, np.maximum(stored["log_enhancement"][cells], -700))
             least, most = attributes.get("enhancement_min", 0), attributes.get("enhancement_max")
@@ -51,11 +53,6 @@ class Sampler:
         ages = self.snapshot.pointwise["age"][cells]
         finite = np.where(np.isfinite(ages), ages, 0)
         age = np.maximum(combine(weights, finite), 0)
-        # Towards a frozen bed the age grows many times over in a cell, and a straight line through
-        # its points would make deep ice young.
-        geometric = np.exp(np.minimum(combine(weights, np.log(np.maximum(finite, 1e-30))), 700))
-        floor = 0.5 * np.minimum(geometric, finite.min(axis=1))
-        age = np.where(self.snapshot.on_surface.any(axis=1)[cells], age, np.maximum(age, floor))
         nearest = np.take_along_axis(ages, weights.argmax(axis=1)[:, None], axis=1)[:, 0]
         return np.where(np.isfinite(ages).all(axis=1), age, np.maximum(nearest, 0))
 
@@ -93,6 +90,23 @@ class Sampler:
             areas = np.linalg.det(element.gradients(element.nodes) @ coordinates[:, None, nodes])
             facets.append((nodes, element, np.abs(areas).max(axis=1) < 1e-8 * footprint))
         return facets
+
+
+def without_dips(age: Array, cell_age: Array) -> Array:
+    """Mend ages whose first axis runs down a vertical line.
+
+    Towards a frozen bed the age grows many times over within a cell, and the straight line that
+    stands for it starts too young, which would pass for overturned layers. There the age of the ice
+    just above, the accurate one under upwinding, holds until the line catches up. Age that falls
+    within a cell, or from one cell's mean to the next, is a real inversion and stays.
+    """
+    age = age.copy()
+    in_one_cell = np.isclose(cell_age[1:], cell_age[:-1], rtol=1e-9, atol=0)
+    grows = np.where(in_one_cell, age[1:] >= age[:-1], cell_age[1:] > cell_age[:-1])
+    for row in range(1, len(age) - 1):
+        floor = np.minimum(age[row - 1], cell_age[row])
+        age[row] = np.where(grows[row] & (age[row] < floor), floor, age[row])
+    return age
 
 
 def boxes(cell_type: str, node_reference: Array, coordinates: Array) -> tuple[Array, Array]:

@@ -89,7 +89,7 @@ def test_extrapolated_fields_stay_in_range(tmp_path):
     whole.pointwise["deformability"][:] = np.where(upper, 0, 2.5)
     whole.pointwise["log_enhancement"][:] = np.where(upper, -np.inf, np.log(10))
     whole.pointwise["stress"][:] = np.where(upper, 0, 1)
-    whole.pointwise["age"][0] = np.where(upper, 7e5, np.inf)
+    whole.pointwise["age"][0] = np.where(upper, 9e5, np.inf)
     whole.pointwise["age"][1] = np.where(upper, 1e5, 6e5)
     core = drill(synthetic.write(tmp_path, whole), (500,))
     eigenvalues = np.column_stack([core[f"eigenvalue_{i}"] for i in (1, 2, 3)])
@@ -98,8 +98,18 @@ def test_extrapolated_fields_stay_in_range(tmp_path):
     assert (core["deformability"].min(), core["deformability"].max()) == (0, 2.5)
     assert (core["enhancement"].min(), core["enhancement"].max()) == (0.1, 10)
     assert core["stress"].min() == 0
-    assert core["age"][-1] == np.inf and core["age"][160] == 7e5
-    assert core["age"][101:].min() > 2e4, "deep ice is never young"
+    assert core["age"][-1] == np.inf and core["age"][160] == 9e5
+    assert (core["age"][1:] >= core["age"][:-1]).all(), "no layer is overturned"
+
+
+def test_a_real_inversion_of_the_age_stays(tmp_path):
+    whole = synthetic.snapshot()
+    share = whole.pointwise["deformability"] - 0.5
+    whole.pointwise["age"][:] = np.interp(share, [0, 0.25, 0.5, 0.75, 1], [0, 9, 2, 5, 0])
+    core = drill(synthetic.write(tmp_path, whole), (500,))
+    assert core["age"] == pytest.approx(
+        np.interp(range(201), range(0, 201, 50), [0, 9, 2, 5, 0]), abs=1e-9
+    )
 
 
 def test_a_cavity_gets_no_rows(tmp_path):

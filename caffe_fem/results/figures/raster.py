@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields, extent_of
-from caffe_fem.results.sampling import Sampler, boxes
+from caffe_fem.results.sampling import Sampler, boxes, without_dips
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.sphere import moments
 
@@ -44,6 +44,7 @@ def cut(
     across: float | None = None,
     pixels: tuple[int, int] = (800, 300),
 ) -> Section:
+    names += ("cell_age",) if "age" in names else ()
     low, high = fields.extent[:, :-1].copy()
     if across is not None:
         low[1 - axis] = high[1 - axis] = across
@@ -73,6 +74,8 @@ def cut(
                 with np.errstate(invalid="ignore"):  # infinite ages
                     between = (1 - share) * found[pairs, below] + share * found[pairs, below + 1]
                 values[name][rows, lines[pairs]] = between
+    if "age" in names:
+        values["age"] = without_dips(values["age"][::-1], values.pop("cell_age")[::-1])[::-1]
     return Section(axis, across, along, z, top, bottom, values)
 
 

@@ -118,7 +118,7 @@ def _isochrone_ages(cuts: list[Section]) -> Array:
     ages = ages[np.isfinite(ages) & (ages > 0)]
     if not len(ages):
         return np.empty(0)
-    wanted = np.quantile(ages, [0.15, 0.3, 0.45, 0.6, 0.72, 0.83, 0.92])
+    wanted = np.quantile(ages, [0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9])
     levels = np.unique(_ROUND_AGES[np.abs(np.log(wanted[:, None] / _ROUND_AGES)).argmin(axis=1)])
     # In a run in time, all the first ice has one age, whose contour would be noise.
     return levels[(levels > ages.min()) & (levels < 0.9 * np.quantile(ages, 0.98))]
