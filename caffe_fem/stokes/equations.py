@@ -1,6 +1,6 @@
 """The residual of the Stokes equations, and the state about which they are linearised."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -14,13 +14,15 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.jit import compile_expression, compile_form
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Ice
-from caffe_fem.physics import effective_strain_rate, viscosity
+from caffe_fem.physics import effective_strain_rate, stress, viscosity
 from caffe_fem.physics.algebra import inner, scaled
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes import forms
 from caffe_fem.stokes.boundaries import BoundaryTerms
 from caffe_fem.stokes.matrices import Linearisation
 from caffe_fem.stokes.quadrature import CELL_DEGREE
+
+_USUAL_STRESS = 0.1  # MPa
 
 
 class Equations:
@@ -36,7 +38,7 @@ class Equations:
         self._domain, self._velocity, self._pressure = domain, velocity, pressure
         self._by_node = velocity.x.array.reshape(-1, domain.dimension)
         self._terms = terms
-        self.points, self._weights = domain.cell.quadrature(CELL_DEGREE)
+        self.points = domain.cell.quadrature(CELL_DEGREE)[0]
         self.softness = np.ones((domain.owned_cells, len(self.points)))
         self._exponent = fem.Constant(domain.mesh, float(ice.exponent))
         gravity, angle = np.zeros(domain.dimension), np.radians(domain.tilt)
@@ -45,6 +47,11 @@ class Equations:
         rank = 2 if domain.dimension == 2 and domain.width is None else 3
         self._rate = np.zeros((*self.softness.shape, rank, rank))
         self._estimate = np.zeros_like(self._rate)
+
+    @property
+    def is_linear(self) -> bool:
+        exponents = float(self._exponent.value), *(drag.exponent for drag in self._terms.drags)
+        return all(exponent == 1 for exponent in exponents)
 
     @cached_property
     def _softness(self) -> Any:
@@ -107,21 +114,29 @@ class Equations:
         self.measure()
         self.follow(self._by_node)
 
-    def forget(self) -> None:
-        """Set tau to zero, which makes the next step one of Picard's."""
-        self._estimate[:] = 0
+    def stresses(self) -> list[Array]:
+        """The size of the stress in the cells, then of each drag. Kept well above zero."""
+        self.measure()
+        inside = stress(self._rate, self.softness, exponent=float(self._exponent.value))
+        sizes = [effective_strain_rate(inside)]
         for drag in self._terms.drags:
-            drag.direction[:] = 0
+            traction = drag.traction(drag.face.shapes @ self._by_node[drag.face.nodes])
+            sizes.append(np.linalg.norm(traction, axis=-1, keepdims=True))
+        comm, squares = self._domain.comm, sizes[0] ** 2
+        floor = 0.05 * comm.allreduce(squares.sum()) / comm.allreduce(squares.size)
+        return [np.sqrt(size**2 + floor + 1e-12) for size in sizes]
 
     @contextmanager
-    def made_linear(self, stress: float) -> Iterator[None]:
-        """Put in place of the flow law and the drag the linear laws that agree at this stress."""
+    def made_linear(self, stresses: Sequence[Array] | None = None) -> Iterator[None]:
+        """Replace the flow law and the drags by the linear laws that agree at these `stresses`."""
         softness, exponent = self.softness, float(self._exponent.value)
-        self.forget()
-        self.softness, self._exponent.value = softness * stress ** (exponent - 1), 1.0
-        for drag in self._terms.drags:
-            drag.reference_stress = stress
+        inside, *on_faces = stresses or [_USUAL_STRESS] * (1 + len(self._terms.drags))
+        self._estimate[:] = 0
+        self.softness, self._exponent.value = softness * inside ** (exponent - 1), 1.0
+        for drag, size in zip(self._terms.drags, on_faces, strict=True):
+            drag.reference_stress, drag.direction[:] = size, 0
         try:
+            self.measure()
             yield
         finally:
             self.softness, self._exponent.value = softness, exponent

@@ -7,62 +7,22 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.sampling import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.boundaries import BoundaryTerms
 from caffe_fem.stokes.matrices import Linearisation, Matrices
-from caffe_fem.stokes.memory import uses_iterative
+from caffe_fem.stokes.memory import expected_bytes, uses_iterative
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.options import Options
 from caffe_fem.stokes.preconditioners import BlockTriangular, Factorisation, Preconditioner
 from caffe_fem.stokes.quadrature import Interior
 from caffe_fem.stokes.sparse import components, gathered, new_solver
+from caffe_fem.stokes.system import ScaledSystem
 
-_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 40, "ksp_max_it": 400}
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 400}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-
-
-class _ScaledSystem:
-    """The matrix and preconditioner as PETSc sees them.
-
-    Forces and fluxes have different units, so each equation is divided by the root of its
-    diagonal. In a closed domain the pressure's mean, and its equation, are left out.
-    """
-
-    def __init__(self, matrices: Matrices, preconditioner: Preconditioner) -> None:
-        self._matrices, self._preconditioner = matrices, preconditioner
-        self._velocity, self._force = matrices.viscous.mat.createVecs()
-        self._pressure, self._source = matrices.mass.mat.createVecs()
-        self.split = self._velocity.getLocalSize()
-        self.scale = np.ones(self.split + self._pressure.getLocalSize())
-        self.volume_shares: Array | None = None
-
-    def rescale(self) -> None:
-        self._matrices.viscous.mat.getDiagonal(self._force)
-        self._matrices.mass.mat.getDiagonal(self._source)
-        self.scale = np.concatenate([self._force.array_r, self._source.array_r]) ** -0.5
-
-    def weigh(self, residual: Array) -> None:
-        if self.volume_shares is not None:
-            sources = residual[self.split :]
-            sources -= self.volume_shares * self._matrices.domain.comm.allreduce(sources.sum())
-        residual *= self.scale
-
-    def mult(self, _: Any, step: Any, residual: Any) -> None:
-        viscous, gradient = self._matrices.viscous.mat, self._matrices.gradient.mat
-        self._velocity.array_w[:], self._pressure.array_w[:] = np.split(step.array_r, [self.split])
-        viscous.mult(self._velocity, self._force)
-        gradient.multAdd(self._pressure, self._force, self._force)
-        gradient.multTranspose(self._velocity, self._source)
-        self.weigh(
-            np.concatenate([self._force.array_r, self._source.array_r], out=residual.array_w)
-        )
-
-    def apply(self, _: Any, residual: Any, step: Any) -> None:
-        self._preconditioner.apply(residual.array_r / self.scale, step.array_w)
-        if self.volume_shares is not None:
-            pressure = step.array[self.split :]
-            pressure -= self._matrices.domain.comm.allreduce(self.volume_shares @ pressure)
+_AFFORDABLE_FACTOR = 1e9  # bytes to a rank
 
 
 class LinearSolver:
@@ -71,30 +31,41 @@ class LinearSolver:
     def __init__(
         self, domain: Domain, nodes: Nodes, vertices: Nodes, terms: BoundaryTerms, solver: Solver
     ) -> None:
-        self._terms, comm = terms, domain.comm
-        cells = comm.allreduce(domain.owned_cells)
-        self.is_iterative = uses_iterative(
-            domain.cell.name, cells, domain.layer_count, solver.linear
+        self._domain, self._nodes, self._vertices = domain, nodes, vertices
+        self._terms, self._chosen = terms, solver.petsc
+        mesh = domain.cell.name, domain.comm.allreduce(domain.owned_cells), domain.layer_count
+        self._may_switch = (
+            solver.linear == "auto"
+            and not solver.petsc
+            and expected_bytes(*mesh, "direct") < _AFFORDABLE_FACTOR * domain.comm.size
         )
-        has_lines, corners = nodes.line_length > 1, comm.allreduce(vertices.size)
-        preset = Factorisation.preset()
-        if self.is_iterative:
-            columns = corners // vertices.line_length
-            preset = BlockTriangular.preset(has_lines, corners * domain.dimension, columns)
-        self._options = options = Options(comm, {**_KRYLOV, **preset}, solver.petsc)
+        self.solves = self.iterations = 0
+        self._create(uses_iterative(*mesh, solver.linear))
+
+    def _create(self, is_iterative: bool) -> None:
+        domain, nodes, vertices = self._domain, self._nodes, self._vertices
+        self.is_iterative = is_iterative
+        preset = (
+            BlockTriangular.preset(domain, vertices) if is_iterative else Factorisation.preset()
+        )
+        self._options = options = Options(domain.comm, {**_KRYLOV, **preset}, self._chosen)
         # Half of a symmetric matrix is enough, except for Gauss-Seidel and for other packages.
-        merge = any(name.startswith(("pc_", "velocity_pc_")) for name in options.chosen)
-        kind = "aij" if merge or (self.is_iterative and not has_lines) else "sbaij"
-        self.matrices = Matrices(domain, nodes, vertices, self.is_iterative, kind)
+        merge = any(
+            name.startswith("velocity_pc_")
+            or (name in ("pc_type", "pc_factor_mat_solver_type") and value != preset.get(name))
+            for name, value in options.chosen.items()
+        )
+        kind = "aij" if merge or (is_iterative and nodes.line_length == 1) else "sbaij"
+        self.matrices = Matrices(domain, nodes, vertices, is_iterative, kind)
         with options.blamed():
             self._preconditioner: Preconditioner = (
-                BlockTriangular(self.matrices, options.prefix, terms.is_confined)
-                if self.is_iterative
-                else Factorisation(self.matrices, options.prefix, 1e-8, merge)
+                BlockTriangular(self.matrices, options, self._terms.is_confined)
+                if is_iterative
+                else Factorisation(self.matrices, options, merge)
             )
-            self._system = _ScaledSystem(self.matrices, self._preconditioner)
-            self._create_krylov(comm)
-        self._create_scatter(nodes, vertices, domain.dimension)
+            self._system = ScaledSystem(self.matrices, self._preconditioner)
+            self._create_krylov(domain.comm)
+        self._create_scatter()
         self._fresh_iterations: int | None = None
         self._wasted = 0
 
@@ -112,84 +83,112 @@ class LinearSolver:
         self._krylov.setFromOptions()
         self._most_iterations = self._krylov.getTolerances()[3]
 
-    def _create_scatter(self, nodes: Nodes, vertices: Nodes, dimension: int) -> None:
+    def _create_scatter(self) -> None:
         """From arrays by node to the solver's vectors, where each rank's pressures come last."""
         flows = self.matrices.viscous.mat.getOwnershipRanges()
         heads = self.matrices.mass.mat.getOwnershipRanges()
-        velocity = components(nodes.numbers, dimension)
+        velocity = components(self._nodes.numbers, self._domain.dimension)
+        pressure = self._vertices.numbers
         places = np.concatenate(
             [
                 velocity + heads[np.searchsorted(flows, velocity, side="right") - 1],
-                vertices.numbers + flows[np.searchsorted(heads, vertices.numbers, side="right")],
+                pressure + flows[np.searchsorted(heads, pressure, side="right")],
             ]
         )
         self._local = PETSc.Vec().createSeq(len(places), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._step, wanted, self._local, None)
 
-    def move(self, interior: Interior) -> None:
-        """Take up a moved mesh or changed boundaries."""
+    def restart(self, moved: Interior | None) -> None:
+        """Zero the counts, and take up a moved mesh or changed boundaries."""
+        self.solves = self.iterations = 0
+        if moved is not None:
+            self._move(moved)
+
+    def _move(self, interior: Interior) -> None:
         self.matrices.move(interior, self._terms.constraints)
         self._preconditioner.move(self._terms.open_tops)
         if self._terms.is_closed:
-            vertices = self.matrices.vertices
             shares = interior.weights @ interior.linear_shapes
             like = self.matrices.mass.mat.createVecRight()
-            volumes = gathered(like, vertices.numbers[vertices.of_cells], shares)
+            volumes = gathered(like, self._vertices.numbers[self._vertices.of_cells], shares)
             self._system.volume_shares = volumes.array_r / volumes.sum()
 
     def solve(
-        self, state: Linearisation, forces: Array, sources: Array, tolerance: float, afresh: bool
-    ) -> tuple[Array, Array, int]:
-        """Return the steps in velocity and pressure that cancel these residuals, and the count.
+        self,
+        state: Linearisation,
+        forces: Array,
+        sources: Array,
+        tolerance: float,
+        *,
+        afresh: bool,
+        same_matrix: bool,
+    ) -> tuple[Array, Array]:
+        """Return the steps in velocity and pressure that cancel these residuals.
 
         Unless `afresh`, an earlier preconditioner is kept until it has cost as many extra
         iterations as a new one would.
         """
-        patience = 4 if self.is_iterative else 8
-        afresh |= self._fresh_iterations is None or self._wasted >= patience
-        afresh |= "ksp_type" in self._options.chosen
-        self._local.array_w[:] = np.concatenate([forces.ravel(), sources])
-        iterations = 0
+        residual = np.concatenate([forces.ravel(), sources])
+        if self._domain.comm.allreduce(int(not np.isfinite(residual).all())):
+            raise SolverError(
+                "the forces in the Stokes solve overflowed; check the units of the rate factor, "
+                "the friction and the boundaries' speeds"
+            )
+        patience = 6 if self.is_iterative else 8
+        afresh |= self._wasted >= patience or "ksp_type" in self._options.chosen
+        solved = False
         with self._options.blamed():
-            if not afresh:
-                assert self._fresh_iterations is not None
-                limit = min(self._fresh_iterations + 2 * patience, self._most_iterations)
-                iterations = self._attempt(state, tolerance, limit, afresh=False)
-                self._wasted += max(iterations - self._fresh_iterations, 0)
-            if afresh or self._krylov.getConvergedReason() < 0:
-                self._fresh_iterations = self._attempt(state, tolerance, self._most_iterations)
-                iterations += self._fresh_iterations
-                self._wasted = 0
+            if self._fresh_iterations is not None and (same_matrix or not afresh):
+                if not same_matrix:
+                    self._set_up(state, afresh=False)
+                limit = min(2 * self._fresh_iterations + 2 * patience, self._most_iterations)
+                solved, count = self._attempt(residual, tolerance, limit)
+                self._wasted += max(count - self._fresh_iterations, 0)
+            if not solved:
+                self._set_up(state, afresh=True)
+                solved, count = self._attempt(residual, tolerance, self._most_iterations)
+                self._fresh_iterations, self._wasted = count if solved else None, 0
         self._options.report_unused()
-        self._check()
+        if not solved:
+            self._switch_or_fail()
+            return self.solve(state, forces, sources, tolerance, afresh=True, same_matrix=False)
+        self.solves += 1
         self._scatter.scatter(self._step, self._local)
         step = -self._local.array_r
-        return step[: forces.size].reshape(forces.shape), step[forces.size :], iterations
+        return step[: forces.size].reshape(forces.shape), step[forces.size :]
 
-    def _attempt(
-        self, state: Linearisation, tolerance: float, limit: int, afresh: bool = True
-    ) -> int:
+    def _set_up(self, state: Linearisation, afresh: bool) -> None:
         self.matrices.assemble(state, coarse_too=afresh)
         self._preconditioner.set_up(afresh)
         self._system.rescale()
+
+    def _attempt(self, residual: Array, tolerance: float, limit: int) -> tuple[bool, int]:
+        self._local.array_w[:] = residual
         self._load.zeroEntries()
         self._scatter.scatter(self._local, self._load, addv=True, mode=True)
         self._system.weigh(self._load.array)
         wanted = None if "ksp_rtol" in self._options.chosen else tolerance
         self._krylov.setTolerances(rtol=wanted, max_it=limit)
         self._krylov.solve(self._load, self._step)
-        return int(self._krylov.getIterationNumber())
+        self.iterations += self._krylov.getIterationNumber()
+        return self._krylov.getConvergedReason() > 0, self._krylov.getIterationNumber()
 
-    def _check(self) -> None:
+    def _switch_or_fail(self) -> None:
         reason = self._krylov.getConvergedReason()
-        if reason > 0:
+        failure = (
+            f"linear solve for the velocity failed after {self._krylov.getIterationNumber()} "
+            f"iterations ({_REASONS.get(reason, reason)})"
+        )
+        if self.is_iterative and self._may_switch:
+            note(self._domain.comm, f"An iterative {failure}, so the direct solver took over.")
+            interior = self.matrices.interior
+            self._create(is_iterative=False)
+            self._move(interior)
             return
-        self._fresh_iterations = None
-        cure = 'try solver.linear = "direct"' if self.is_iterative else "check the boundaries"
+        cure = "check that the boundaries hold every part of the ice, and that the cells are sound"
         if self._options.chosen:
             cure = "check the options in solver.petsc"
-        raise SolverError(
-            f"the linear solve for the velocity failed after {self._krylov.getIterationNumber()} "
-            f"iterations ({_REASONS.get(reason, reason)}); {cure}"
-        )
+        elif self.is_iterative:
+            cure = 'try solver.linear = "direct"'
+        raise SolverError(f"the {failure}; {cure}")

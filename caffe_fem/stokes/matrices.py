@@ -64,6 +64,8 @@ class Matrices:
         """Take up the mesh and constraints as they now are. Collective."""
         self.interior = interior
         self.projectors = constraints.everywhere(self.nodes.count)
+        self.is_constrained = np.zeros(self.nodes.count, dtype=bool)
+        self.is_constrained[constraints.nodes] = True
         dimension = self.domain.dimension
         sizes = {"DIM": dimension, "NODES": len(self.linear), "VERTICES": self.linear.shape[1]}
         sizes |= {"POINTS": len(interior.points), "TUBE": self.domain.width is not None}
@@ -132,7 +134,7 @@ class Matrices:
 def _to_c(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         assert value.dtype in (np.float64, np.int64)
-        return ctypes.c_void_p(value.ctypes.data)
+        return ctypes.c_void_p(value.__array_interface__["data"][0])
     if value is None:
         return None
     return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)

@@ -14,6 +14,12 @@ from caffe_fem.parallel import Comm
 
 Table = Mapping[str, str | float | bool]
 
+CHOLESKY: Table = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+}
+
 _serial_numbers = itertools.count()
 
 
@@ -35,11 +41,15 @@ class Options:
                     f"solver.petsc: {name!r} is not the name of an option; write each as in "
                     'ksp_type = "fgmres"'
                 )
-        table = prefixed(self.prefix, {**preset, **self.chosen})
-        for name, value in table.items():
-            # A viewer's option takes a destination, and would write to a file named "true".
-            PETSc.Options().setValue(name, None if value is True else _text(value))
-        weakref.finalize(self, _forget, list(table))
+        self.table: dict[str, str | float | bool] = {}
+        weakref.finalize(self, _forget, self.prefix, self.table)
+        for name, value in {**preset, **self.chosen}.items():
+            self.set(name, value)
+
+    def set(self, name: str, value: str | float | bool) -> None:
+        self.table[name] = value
+        # A viewer's option takes a destination, and would write to a file named "true".
+        PETSc.Options().setValue(self.prefix + name, None if value is True else _text(value))
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -72,7 +82,7 @@ def _text(value: str | float | bool) -> str:
     return str(value)
 
 
-def _forget(names: list[str]) -> None:
+def _forget(prefix: str, table: Table) -> None:
     if not PETSc.Sys.isFinalized():
-        for name in names:
-            PETSc.Options().delValue(name)
+        for name in table:
+            PETSc.Options().delValue(prefix + name)

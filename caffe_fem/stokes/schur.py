@@ -13,6 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.stokes.matrices import Matrices
+from caffe_fem.stokes.nodes import Nodes
+from caffe_fem.stokes.options import CHOLESKY, Options, Table, prefixed
 from caffe_fem.stokes.quadrature import Face
 from caffe_fem.stokes.sparse import SparseMatrix, components, gathered, new_solver
 
@@ -20,7 +22,7 @@ _COMPLIANCE = 1e-10  # of the diagonal; removes a closed domain's null space
 
 
 class Lubrication:
-    def __init__(self, matrices: Matrices, prefix: str) -> None:
+    def __init__(self, matrices: Matrices, options: Options) -> None:
         self._matrices = matrices
         vertices, comm = matrices.vertices, matrices.domain.comm
         rows = vertices.first + np.arange(vertices.size)[:, None]
@@ -29,10 +31,17 @@ class Lubrication:
         spread.fill(np.ones(rows.shape))
         self._spread = spread.mat
         self._source, self._head = self._spread.createVecRight(), self._spread.createVecRight()
-        self._solver = new_solver(comm, prefix)
+        self._solver = new_solver(comm, options.prefix + "lubrication_")
         self._solver.setFromOptions()
         self._gradient: Any = None
         self._operator: Any = None
+
+    @staticmethod
+    def preset(vertices: Nodes) -> Table:
+        lines = vertices.comm.allreduce(vertices.size) // vertices.line_length
+        is_small = lines <= (50_000 if vertices.line_length > 1 else 8_000)
+        algebraic = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        return prefixed("lubrication_", CHOLESKY if is_small else algebraic)
 
     def move(self, open_tops: Sequence[Face]) -> None:
         matrices = self._matrices

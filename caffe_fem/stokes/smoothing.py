@@ -11,15 +11,10 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.options import Options, Table
+from caffe_fem.stokes.options import CHOLESKY, Options, Table
 from caffe_fem.stokes.quadrature import invert
 from caffe_fem.stokes.sparse import SparseMatrix, new_solver
 
-_DIRECT: Table = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-}
 _ITERATIVE: Table = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-9,
@@ -58,7 +53,7 @@ class Smoother:
         numbers = self._map.local_to_global(owned.ravel()).reshape(owned.shape)
         self._matrix = SparseMatrix(mesh.comm, (self._map.size_local,) * 2, numbers, numbers)
         is_small = self._map.size_global <= _MOST_FACTORED[dimension]
-        self._options = Options(mesh.comm, _DIRECT if is_small else _ITERATIVE)
+        self._options = Options(mesh.comm, CHOLESKY if is_small else _ITERATIVE)
         self._solver = new_solver(mesh.comm, self._options.prefix)
         self._solver.setFromOptions()
         self._work: dict[int, tuple[Any, Any, Any]] = {}
@@ -106,7 +101,7 @@ class Smoother:
             self._solver.matSolve(loads, solution)
         if (reason := self._solver.getConvergedReason()) < 0:
             raise SolverError(
-                f"the smoothing failed (PETSc's reason {reason}); try a smaller ice.stress_smoothing"
+                f"the smoothing failed (PETSc's reason {reason}); lower ice.stress_smoothing"
             )
         by_node[:size] = solution.getDenseArray(readonly=True)
         vector.scatter_forward()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  # isort: skip
@@ -24,15 +25,13 @@ from caffe_fem.stokes.linear import LinearSolver
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Interior
 
-_USUAL_STRESS = 0.1  # MPa; the first guess is a linear fluid that agrees with the law here
-
 
 @dataclass(frozen=True)
 class StokesReport:
     converged: bool
     newton_steps: int
     krylov_iterations: int
-    change: float  # of the velocity in the last step, relative to its size
+    change: float  # what one more step may change, relative to the velocity
 
 
 class Stokes:
@@ -64,7 +63,6 @@ class Stokes:
         self.boundaries = self._terms.conditions
         self.equations = Equations(domain, ice, self.velocity, self.pressure, self._terms)
         self.softness_points = self.equations.points
-        self._linear: LinearSolver | None = None  # made at the first solve, so checks are cheap
         self._entry_speeds: dict[str, Any] = {}
         self.update(0.0)
 
@@ -115,46 +113,59 @@ class Stokes:
         function.x.scatter_forward()
 
     def solve(self, tolerance: float = 1e-6, max_steps: int = 50) -> StokesReport:
-        """Iterate from the last solution, or from rest, until a step is within the tolerance."""
+        """Iterate from the last solution, or from rest, until the velocity is within tolerance."""
         at_rest = self._size(self._by_node) <= self._least_size()
-        self._prepare_linear()
+        self._linear.restart(self._interior if self._has_moved else None)
+        self._has_moved = False
         self._terms.constraints.impose(self._by_node)
-        steps, iterations, change = 0, 0, np.inf
-        if at_rest:
-            with self.equations.made_linear(_USUAL_STRESS):
-                self.equations.measure()
-                iterations += self._step(1e-2, afresh=True)[1]
-            self.equations.forget()
-            steps = 1
-        self.equations.measure()
-        while change > tolerance and steps < max_steps:
-            afresh = change > 0.1 and (at_rest or steps > 0)
+        equations = self.equations
+        if at_rest and not equations.is_linear:
+            self._guess()
+        equations.measure()
+        change, last = np.inf, None
+        while change > tolerance and self._linear.solves < max_steps:
             before = self._by_node.copy()
-            change, count = self._step(0.1 if change < 10 * tolerance else 1e-2, afresh)
-            self.equations.follow(before)
-            steps, iterations = steps + 1, iterations + count
-        return StokesReport(bool(change <= tolerance), steps, iterations, float(change))
-
-    def _prepare_linear(self) -> None:
-        if self._linear is None:
-            self._linear = LinearSolver(
-                self._domain, self._nodes, self._vertices, self._terms, self._solver
+            size = self._step(
+                tolerance=0.1 if change < 5 * tolerance else 1e-2,
+                afresh=at_rest if last is None else last > 0.1,
+                same_matrix=equations.is_linear and last is not None,
             )
-        if self._has_moved:
-            self._linear.move(self._interior)
-            self._has_moved = False
+            equations.follow(before)
+            # Steps that shrink fast bound the next one, which saves taking it just to see.
+            change = size if last is None else size * np.clip(3 * size / last, 0.1, 1)
+            last = size
+        counts = self._linear.solves, self._linear.iterations
+        return StokesReport(bool(change <= tolerance), *counts, float(change))
 
-    def _step(self, tolerance: float, afresh: bool) -> tuple[float, int]:
-        assert self._linear is not None
+    def _guess(self) -> None:
+        """Start from the flow of a linear fluid."""
+        with self.equations.made_linear():
+            self._step(1e-2, afresh=True)
+            stresses = self.equations.stresses()
+        # Where only forces drive the ice, that flow has nearly the right stress, and so tells the
+        # viscosity. Where boundaries push it, the strain rate does, and Picard's step comes next.
+        if not self._domain.comm.allreduce(int(self._terms.constraints.values.any())):
+            with self.equations.made_linear(stresses):
+                self._step(1e-2, afresh=True)
+            self.equations.settle()
+
+    @cached_property
+    def _linear(self) -> LinearSolver:
+        """Made at the first solve, so that checking a case is cheap."""
+        return LinearSolver(self._domain, self._nodes, self._vertices, self._terms, self._solver)
+
+    def _step(self, tolerance: float, afresh: bool, same_matrix: bool = False) -> float:
+        """Take one step, and return its size relative to the velocity's."""
         forces, sources = self.equations.residual()
         self._terms.constraints.project(forces)
-        velocity, pressure, iterations = self._linear.solve(
-            self.equations.linearisation(), forces, sources, tolerance, afresh
+        state = self.equations.linearisation()
+        velocity, pressure = self._linear.solve(
+            state, forces, sources, tolerance, afresh=afresh, same_matrix=same_matrix
         )
         self._terms.constraints.project(velocity)
         self._by_node += velocity
         self.pressure.x.array[:] += pressure
-        return self._size(velocity) / max(self._size(self._by_node), self._least_size()), iterations
+        return self._size(velocity) / max(self._size(self._by_node), self._least_size())
 
     def _size(self, by_node: Array) -> float:
         owned = by_node[: self._nodes.owned]

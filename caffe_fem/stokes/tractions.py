@@ -1,4 +1,4 @@
-"""Forces on the boundaries that depend on the velocity: drag, and the weight of a rising surface."""
+"""Boundary forces that depend on the velocity: drag, and the weight of a rising surface."""
 
 from typing import Protocol
 
@@ -45,7 +45,7 @@ class Drag:
         normals = face.normals
         self.along = np.eye(normals.shape[-1]) - normals[..., :, None] * normals[..., None, :]
         self.direction = np.zeros_like(normals)
-        self.reference_stress: float | None = None
+        self.reference_stress: Array | float | None = None
 
     def _sliding(self, velocity: Array) -> tuple[Array, Array]:
         sliding = np.einsum("fqij,fqj->fqi", self.along, velocity)
