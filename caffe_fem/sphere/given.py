@@ -59,6 +59,17 @@ def has_grains(given: GivenFabric) -> bool:
     return isinstance(given, MeasuredFabric) and all(s.axes is not None for s in given.samples)
 
 
+def given_grains(measured: MeasuredFabric, at: Variables) -> tuple[Array, Array]:
+    """The c-axes and weights at one place, from the samples that count there."""
+    count = len(measured.samples)
+    shares = _mixed(measured, at, np.eye(count), np.zeros(count))
+    axes, weights = zip(
+        *(turned_grains(sample, measured.girdle) for sample in measured.samples), strict=True
+    )
+    shared = np.concatenate([share * each for share, each in zip(shares, weights, strict=True)])
+    return np.vstack(axes)[shared > 0], shared[shared > 0] / shared.sum()
+
+
 def turned_grains(sample: FabricSample, girdle: str) -> tuple[Array, Array]:
     """A sample's c-axes and weights, after the least turn about z that lays them along `girdle`."""
     axes = np.asarray(sample.axes)

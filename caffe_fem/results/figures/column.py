@@ -1,0 +1,67 @@
+"""A column's fabric, softness and speed, with any measurements over them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.figures.common import (
+    PAGE_WIDTH,
+    eigenvalue_profile,
+    new_figure,
+    pole_colorbar,
+    pole_figure,
+    save,
+)
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.pictures import Pictures
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS
+
+FLUIDITY_LABEL = "fluidity (1 / (MPa yr))"
+
+
+def draw_column(
+    folder: OutputFolder,
+    profile: Mapping[str, Array],
+    pictures: Pictures,
+    several_roots: Sequence[Sequence[float]],
+    measured: MeasuredFabric | None,
+) -> None:
+    figure, _ = new_figure(0, size=(PAGE_WIDTH, 5.2))
+    figure.set_layout_engine("none")
+    edges = {"left": 0.085, "right": 0.98, "bottom": 0.37, "top": 0.95, "wspace": 0.13}
+    panels = figure.subplots(1, 4, sharey=True, width_ratios=(3, 2, 2, 2), gridspec_kw=edges)
+    depth = profile["depth"]
+    eigenvalues = np.column_stack([profile[name] for name in EIGENVALUE_COLUMNS])
+    eigenvalue_profile(panels[0], depth, eigenvalues, measured)
+    for axes, name, label in (
+        (panels[1], "enhancement", "enhancement factor E"),
+        (panels[2], "fluidity", FLUIDITY_LABEL),
+        (panels[3], "vx", "vx (m/yr)"),
+    ):
+        axes.plot(profile[name], depth, color="black", linewidth=1)
+        axes.set_xlabel(label)
+        for top, bottom in several_roots:
+            axes.axhspan(top, bottom, color="0.88", linewidth=0, zorder=0, label="several roots")
+    panels[1].set_xlim(left=0)
+    if several_roots:
+        panels[1].legend(handles=panels[1].patches[:1], loc="upper right", handlelength=1)
+    logarithmic(panels[2], profile["fluidity"])
+    panels[3].set_xlim(0, 1.08 * profile["vx"][0] or 1)
+    panels[3].set_title(f"surface {profile['vx'][0]:.3g} m/yr", size="medium")
+    for place, (row, density) in enumerate(zip(pictures.rows, pictures.density, strict=True)):
+        axes = figure.add_axes((0.02 + 0.17 * place, 0.01, 0.17, 0.235), xticks=[], yticks=[])
+        pole_figure(axes, density, pictures.sphere)
+        axes.set_title(f"{depth[row]:.0f} m", size="medium", y=1)
+    pole_colorbar(figure, None, cax=figure.add_axes((0.885, 0.03, 0.012, 0.22)))
+    save(figure, folder, "column.png")
+
+
+def logarithmic(axes: Axes, values: Array) -> None:
+    """A logarithmic x axis, over at most seven decades of the values."""
+    if (values > 0).any():
+        axes.set_xscale("log")
+        axes.set_xlim(max(values[values > 0].min(), 1e-7 * values.max()) / 2, 2 * values.max())
+        axes.minorticks_off()

@@ -1,0 +1,83 @@
+"""Run a column into a folder."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from caffe_fem.case.loading import stored_output
+from caffe_fem.models.column import Column, solve_column
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.problems import ColumnProblem
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.pictures import Pictures, read_pictures, write_pictures
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, write_csv
+from caffe_fem.runs.context import Outcome, RunContext
+from caffe_fem.runs.finished import read_summary
+from caffe_fem.runs.serial import fabric_summary, stored_table
+from caffe_fem.sphere.rates import sphere_of
+
+DRAWN = ("depth", "vx", "fluidity")
+_PROFILES = (*DRAWN[:2], "vz", "stress", "fluidity", "temperature", "age")
+_EXTRAS = ("shear_rate", "vertical_strain_rate", "homologous_temperature", "negative_mass")
+
+
+def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
+    started = time.perf_counter()
+    column = solve_column(problem)
+    seconds = dict.fromkeys(("flow", "fabric"), 0.0)
+    seconds["fabric" if problem.fabric.evolves else "flow"] = time.perf_counter() - started
+    table = profile_table(column)
+    pictures = Pictures(column.pictured, column.pictures, sphere_of(problem.fabric))
+    write_csv(context.folder, "profile.csv", table)
+    write_pictures(context.folder, pictures)
+    if context.figures:
+        from caffe_fem.results.figures.column import draw_column
+
+        draw_column(context.folder, table, pictures, column.several_roots, context.measured)
+    details = column_summary(problem, column)
+    if context.measured:
+        details["misfit"] = _misfit(table, context.measured)
+    return Outcome(True, 1, seconds, details)
+
+
+def profile_table(column: Column) -> dict[str, Array]:
+    return {
+        **{name: getattr(column, name) for name in _PROFILES},
+        **fabric_columns(column.a2, column.deformability, column.enhancement),
+        **{name: getattr(column, name) for name in _EXTRAS},
+    }
+
+
+def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:
+    return {
+        "surface_speed": float(column.vx[0]),
+        "branch": problem.branch,
+        "several_roots": column.several_roots,
+        "turning_below": column.turning_below,
+        **fabric_summary(problem.fabric, column.negative_mass, column.depth),
+    }
+
+
+def _misfit(table: dict[str, Array], measured: MeasuredFabric) -> float | None:
+    """The root-mean-square difference of the eigenvalues, over the samples within the column."""
+    depth = table["depth"]
+    differences = [
+        np.interp(sample.depth, depth, table[name]) - value
+        for sample in measured.samples
+        if sample.depth is not None and 0 <= sample.depth <= depth[-1]
+        for name, value in zip(EIGENVALUE_COLUMNS, sample.eigenvalues, strict=True)
+    ]
+    return float(np.sqrt(np.mean(np.square(differences)))) if differences else None
+
+
+def redraw(folder_path: Path) -> None:
+    from caffe_fem.results.figures.column import draw_column
+
+    table = stored_table(folder_path / "profile.csv", *DRAWN)
+    pictures = read_pictures(folder_path, len(table["depth"]))
+    several_roots = read_summary(folder_path).get("several_roots", ())
+    with OutputFolder(folder_path) as folder:
+        draw_column(folder, table, pictures, several_roots, stored_output(folder_path).measured)
