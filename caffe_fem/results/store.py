@@ -10,8 +10,8 @@ import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -44,6 +44,9 @@ def write_store(
         arrays = {key: np.ascontiguousarray(values) for key, values in arrays.items()}
         lengths = {key: len(values) for key, values in arrays.items()}
         cells = lengths["cell_ids"]
+        if folder.is_writer:  # a killed write's parts would take the room that this one needs
+            with suppress(InputError):
+                _remove_unlisted(folder, name, Store(folder.path / name, "").parts)
         if set(lengths.values()) != {cells}:
             raise ValueError(f"every array needs one row for each cell, not {lengths}")
     generation = os.urandom(4).hex()
@@ -67,8 +70,12 @@ def write_store(
             manifest = json.loads(json.dumps(manifest, default=lambda array: array.tolist()))
             text = json.dumps({**manifest, "checksum": _checksum(manifest)})
             folder.write_text(f"{name}/{MANIFEST}", text + "\n", durable=durable)
-            current = {f"{name}/{file}" for file in (MANIFEST, *(p["file"] for p in parts))}
-            folder.remove(f"{name}/", keep=current)
+            _remove_unlisted(folder, name, parts)
+
+
+def _remove_unlisted(folder: OutputFolder, name: str, parts: Iterable[Mapping[str, Any]]) -> None:
+    listed = (MANIFEST, *(part["file"] for part in parts))
+    folder.remove(f"{name}/", keep={f"{name}/{file}" for file in listed})
 
 
 class Store:

@@ -152,6 +152,15 @@ def test_a_full_disk_at_any_step_leaves_a_whole_checkpoint(tmp_path, monkeypatch
     assert failures or call == "mkdir"
 
 
+def test_unfinished_checkpoints_do_not_pile_up(tmp_path, monkeypatch):
+    write(tmp_path, 0)
+    monkeypatch.setattr(OutputFolder, "write_text", no_space)
+    for step in (1, 2, 3):
+        with pytest.raises(OSError):
+            write(tmp_path, step)
+    assert len(list(tmp_path.glob("checkpoint/*.npz"))) == 2 and stored_step(tmp_path) == 0
+
+
 def test_a_part_that_outgrows_the_quota_leaves_the_last_checkpoint(tmp_path):
     write(tmp_path, 0)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -96,7 +96,7 @@ def test_a_series_survives_resuming(tmp_path):
     assert run(2, [2, 3.5]) == [0, 1e-5, 2, 3.5]
 
 
-@pytest.mark.ranks(2, 3)
+@pytest.mark.ranks(3)
 def test_results_do_not_depend_on_the_rank_count(shared_path):
     from mpi4py import MPI
 

@@ -129,7 +129,7 @@ def eigenvalue_profile(
         dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 2, "alpha": 0.55}
         for index, values in enumerate(found.T):
             axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
-        axes.plot([], [], color="0.3", label="measured", **dots)
+        axes.plot([], [], color="0.3", label="data", **dots)
         within = (depths >= np.min(depth)) & (depths <= np.max(depth))
         if within.any():
             order = np.argsort(depth)
@@ -139,5 +139,5 @@ def eigenvalue_profile(
             axes.set_title(f"RMS misfit {misfit:.3f} ({within.sum()} samples)", size="medium")
     axes.set(xlim=(0, 1), ylim=(np.max(depth), np.min(depth)))
     axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
-    axes.legend(loc="upper right", handlelength=1.2)
+    axes.legend(loc="upper right", handlelength=1, handletextpad=0.4, borderaxespad=0.1)
     return misfit

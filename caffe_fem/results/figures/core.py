@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
@@ -33,23 +32,28 @@ def core_figure(
     painters = [_enhancement, _velocity]
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
     painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
-    figure, _ = new_figure(0, size=(PAGE_WIDTH, 5.0))
-    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=(2.3, 1))[:, 0]
+    heights = [3.5, 1.5] if core["eigenvalue_1"].max() > 1 / 3 + 1e-4 else [3.5]
+    figure, _ = new_figure(0, size=(PAGE_WIDTH, sum(heights)))
+    upper, *lower = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     widths = [1.7] + [1] * len(painters)
     first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
     eigenvalues = np.column_stack([core[name] for name in EIGENVALUE_COLUMNS])
     eigenvalue_profile(first, depth, eigenvalues, measured)
     for paint, axes in zip(painters, others, strict=True):
         paint(axes, core)
-
-    depths, densities, sphere, label = _pole_densities(fields, at)
-    poles = lower.subplots(1, max(len(depths), 1), squeeze=False)[0]
-    for axes, below, density in zip(poles, depths, densities, strict=False):
-        pole_figure(axes, density, sphere)
-        axes.set_title(f"{below:.0f} m" if depth[-1] > 20 else f"{below:.2g} m", size="medium")
-    pole_colorbar(lower, poles, label=f"{label}\n(isotropic = 1)", aspect=12, pad=0.02)
+    if lower:  # isotropic ice has nothing to show there
+        _pole_figures(lower[0], fields, at)
     caption(figure, fields, f"core at {describe(at)}")
     return figure
+
+
+def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None:
+    depths, densities, sphere, label = _pole_densities(fields, at)
+    poles = row.subplots(1, max(len(depths), 1), squeeze=False)[0]
+    for axes, below, density in zip(poles, depths, densities, strict=False):
+        pole_figure(axes, density, sphere)
+        axes.set_title(f"{below:.0f} m" if below >= 10 else f"{below:.2g} m", size="medium")
+    pole_colorbar(row, poles, label=f"{label}\n(isotropic = 1)", aspect=12, pad=0.02)
 
 
 def _enhancement(axes: Any, core: dict[str, Array]) -> None:
@@ -66,7 +70,7 @@ def _velocity(axes: Any, core: dict[str, Array]) -> None:
         if name != "vy" or core[name].any():
             axes.plot(core[name], core["depth"], label=name)
     axes.set_xlabel("velocity (m/yr)")
-    axes.locator_params(axis="x", nbins=3)
+    axes.locator_params(axis="x", nbins=2)
     axes.legend(loc="best", handlelength=0.8, handletextpad=0.4, borderaxespad=0.2)
 
 
@@ -91,10 +95,11 @@ def _temperature(axes: Any, core: dict[str, Array]) -> None:
 
 
 def _plain_decades(axes: Any) -> None:
-    axes.xaxis.set_major_locator(LogLocator(numticks=4))
+    low, high = np.log10(axes.get_xlim())
+    decades = np.arange(np.ceil(low), np.floor(high) + 1)
+    axes.set_xticks(10 ** decades[:: int(np.ceil((high - low) / 3)) or 1])
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.minorticks_off()
+    axes.set_xticks(10**decades, [""] * len(decades), minor=True)
 
 
 def _pole_densities(

@@ -35,7 +35,7 @@ def draw_all(
             places["core" if len(cores) == 1 else f"core-{number}"] = tuple(place)
         except NoIceError as error:  # the other figures are still worth having
             _note(f"Core {number} is not drawn. {error}")
-    through = next(iter(places.values()), None) or _middle(surface)
+    through = next(iter(places.values()), None) or _middle(fields, surface)
     if not cores:
         places["core"] = through
 
@@ -50,10 +50,17 @@ def draw_all(
         save(convergence_figure(fields, table), folder, "convergence")
 
 
-def _middle(surface: Plan) -> tuple[float, ...]:
+def _middle(fields: StoredFields, surface: Plan) -> tuple[float, ...]:
     """The middle of the mesh; or, if the ice is thin or absent there, its thickest place."""
     thickness = np.nan_to_num(surface.values["thickness"])
     at: tuple = tuple(count // 2 for count in thickness.shape)
     if thickness[at] < 0.25 * thickness.max():
         at = np.unravel_index(thickness.argmax(), thickness.shape)
-    return tuple(float(grid[index]) for grid, index in zip(surface.grids, at, strict=True))
+    exact = tuple(float(grid[index]) for grid, index in zip(surface.grids, at, strict=True))
+    digits = 3 - int(np.log10(np.ptp(surface.grids[0])) + 0.5)
+    rounded = tuple(round(value, digits) for value in exact)
+    try:
+        sample_core(fields, rounded, ())
+    except NoIceError:
+        return exact
+    return rounded

@@ -12,6 +12,8 @@ from caffe_fem.results.figures.common import COLOURS, PAGE_WIDTH, new_figure, pl
 from caffe_fem.results.figures.raster import Plan, depth_means
 from caffe_fem.results.figures.scales import caption, length_unit, scale_for
 
+_MEANS = {"enhancement": "enhancement E", "eigenvalue": "eigenvalue λ₁"}
+
 
 def speed_figure(
     fields: StoredFields,
@@ -49,14 +51,14 @@ def maps_figure(fields: StoredFields, surface: Plan, cores: Sequence[tuple[float
     x, y = (grid / metres for grid in surface.grids)
     outside = np.isnan(surface.values["z"])
     panels = {
-        "horizontal_speed": ("surface velocity", surface.values["horizontal_speed"]),
-        "thickness": ("thickness, and surface contours (m)", surface.values["thickness"]),
+        "horizontal_speed": ("surface speed (m/yr)", surface.values["horizontal_speed"]),
+        "thickness": ("thickness and surface height (m)", surface.values["thickness"]),
     }
-    means = depth_means(fields, ("enhancement", "eigenvalue"), 72)
+    means = depth_means(fields, tuple(_MEANS), 72)
     if (means.values["eigenvalue"] > 1 / 3 + 1e-4).any():
         for name, values in means.values.items():
             fine = _enlarged(values, outside.shape)
-            panels[name] = ("mean over depth", np.where(outside, np.nan, fine))
+            panels[name] = (f"{_MEANS[name]}, mean over depth", np.where(outside, np.nan, fine))
     shape = np.ptp(y) / np.ptp(x)
     drawn = float(np.clip(shape, 0.35, 1.6))  # only very long or narrow maps are stretched
     rows = len(panels) // 2
@@ -65,7 +67,7 @@ def maps_figure(fields: StoredFields, surface: Plan, cores: Sequence[tuple[float
     for axes, (name, (title, values)) in zip(grid.ravel(), panels.items(), strict=True):
         scale = scale_for(name, values)
         image = scale.paint(axes, x, y, values.T)
-        scale.add_bar(image, axes, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        scale.add_bar(image, axes, label=None, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
         if outside.any():
             axes.contour(x, y, outside.T, [0.5], colors="black", linewidths=0.7)
         for place in cores:

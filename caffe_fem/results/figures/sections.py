@@ -36,7 +36,7 @@ def sections_figure(fields: StoredFields, through: tuple[float, ...]) -> Figure:
     shown = [name for name in names if any(_tells_something(name, each) for each in cuts)]
     size = (PAGE_WIDTH, 0.9 + 1.55 * len(shown))
     figure, grid = new_figure(len(shown), len(cuts), size=size, sharex="col", squeeze=False)
-    levels = _isochrone_ages(cuts)
+    levels = _isochrone_ages(cuts, fields.time)
     for name, row in zip(shown, grid, strict=True):
         scale = scale_for(name, *(each.values[name] for each in cuts))
         for axes, section in zip(row, cuts, strict=True):
@@ -65,7 +65,7 @@ def isochrones_figure(runs: Mapping[str, Path]) -> Figure:
         )
         for each in stored
     ]
-    levels = _isochrone_ages(cuts[:1])
+    levels = _isochrone_ages(cuts[:1], stored[0].time)
     figure, axes = new_figure(size=(PAGE_WIDTH, 3.6))
     for index, (label, section) in enumerate(zip(runs, cuts, strict=True)):
         along = section.along / length_unit(stored[0])[0]
@@ -112,16 +112,18 @@ def _whereabouts(fields: StoredFields, section: Section) -> str:
     return f"along {along}, at {other} = {(section.across or 0) / metres:.7g} {unit}"
 
 
-def _isochrone_ages(cuts: list[Section]) -> Array:
+def _isochrone_ages(cuts: list[Section], time: float | None) -> Array:
     """Round ages that divide the sections about evenly."""
     ages = np.concatenate([section.values["age"][::3, ::3].ravel() for section in cuts])
     ages = ages[np.isfinite(ages) & (ages > 0)]
+    if time:  # all the first ice has this age, and its contour would be noise
+        ages = ages[np.abs(ages - time) > 0.05 * time]
     if not len(ages):
         return np.empty(0)
     wanted = np.quantile(ages, [0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9])
     levels = np.unique(_ROUND_AGES[np.abs(np.log(wanted[:, None] / _ROUND_AGES)).argmin(axis=1)])
-    # In a run in time, all the first ice has one age, whose contour would be noise.
-    return levels[(levels > ages.min()) & (levels < 0.9 * np.quantile(ages, 0.98))]
+    levels = levels[np.abs(levels - time) > 0.1 * time] if time else levels
+    return levels[(levels > ages.min()) & (levels < np.quantile(ages, 0.98))]
 
 
 def _isochrones(
@@ -130,16 +132,26 @@ def _isochrones(
     if not len(levels):
         return
     years, _ = age_unit(levels[-1])
-    ages = np.minimum(section.values["age"], 10 * levels[-1]) / years
+    ages = np.ma.masked_invalid(section.values["age"] / years)
     lines = axes.contour(along, section.z, ages, levels / years, **{"linewidths": 0.5, **style})
-    if not labelled:
-        return
-    # Each label sits on the longest piece of its line, and the labels are staggered.
+    if labelled:
+        _label(axes, lines, style["colors"])
+
+
+def _label(axes: Any, lines: Any, colour: str) -> None:
+    """Label the longest piece of each line, staggered, where no other label is in the way."""
+    box = {"boxstyle": "round,pad=0.12", "fc": "0.15" if colour == "white" else "white", "lw": 0}
+    style = {"color": colour, "size": 6, "ha": "center", "va": "center"}
+    inches = axes.get_position().size * axes.figure.get_size_inches()
+    taken: list[Array] = []
     for index, (level, pieces) in enumerate(zip(lines.levels, lines.allsegs, strict=True)):
-        longest = max([np.empty((0, 2)), *pieces], key=len)
-        if len(longest) > 60:
-            x, z = longest[np.argsort(longest[:, 0])[int(len(longest) * (0.58 + 0.05 * index))]]
-            light = style["colors"] == "white"
-            box = {"boxstyle": "round,pad=0.12", "fc": "0.15" if light else "white", "lw": 0}
-            text = {"color": style["colors"], "size": 6, "ha": "center", "va": "center"}
-            axes.text(x, z, f"{level:g}", bbox={**box, "alpha": 0.75}, clip_on=True, **text)
+        line = max([np.empty((0, 2)), *pieces], key=len)
+        if len(line) < 60:
+            continue
+        shares = 0.1 + (0.45 + 0.05 * index + np.arange(0, 0.8, 0.05)) % 0.8
+        for place in line[np.argsort(line[:, 0])[(shares * len(line)).astype(int)]]:
+            on_page = axes.transLimits.transform(place) * inches
+            if all((np.abs(on_page - other) > (0.28, 0.12)).any() for other in taken):
+                axes.text(*place, f"{level:g}", bbox={**box, "alpha": 0.75}, clip_on=True, **style)
+                taken.append(on_page)
+                break
