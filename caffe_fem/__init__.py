@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from caffe_fem.errors import CaffeError as CaffeError
     from caffe_fem.errors import InputError as InputError
     from caffe_fem.errors import SolverError as SolverError
+    from caffe_fem.models.parcels.history import ParcelHistory as ParcelHistory
+    from caffe_fem.models.parcels.pathlines import advance_parcels as advance_parcels
     from caffe_fem.parameters.fabric import FabricModel as FabricModel
     from caffe_fem.parameters.fabric import FabricSample as FabricSample
     from caffe_fem.parameters.fabric import MeasuredFabric as MeasuredFabric
@@ -27,11 +29,14 @@ if TYPE_CHECKING:
     from caffe_fem.runs.finished import plot as plot
     from caffe_fem.runs.runner import Result as Result
     from caffe_fem.runs.runner import run as run
+    from caffe_fem.transport.fabric import Fabric as Fabric
 
 _NAMES_BY_MODULE = {
     "case.loading": ("Case", "load_case"),
     "case.measured": ("read_fabric",),
     "errors": ("CaffeError", "InputError", "SolverError"),
+    "models.parcels.history": ("ParcelHistory",),
+    "models.parcels.pathlines": ("advance_parcels",),
     "parameters.fabric": ("FabricModel", "FabricSample", "MeasuredFabric"),
     "parameters.ice": ("Ice",),
     "progress": ("Step",),

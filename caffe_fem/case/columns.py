@@ -44,6 +44,7 @@ class Meanings:
 
     columns: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     units: dict[str, str] = field(default_factory=dict)  # those given with `--columns`
+    bottom: int | None = None  # of each sample, if `depth` is its top
 
     def forms(self) -> list[str]:
         counts = {name: len(columns) for name, columns in self.columns.items()}
@@ -150,8 +151,11 @@ def _from_header(table: Table, meanings: Meanings) -> Meanings:
         for axis in "wxyz" if table.named("w") else "xyz":
             add(("q" if table.named("w") else "c") + axis, axis)
     add("depth", "z")
-    add("depth", r"depth top|top depth|depth min")
-    add("depth", r"depth bot(tom)?|bottom depth|depth max")
+    top, bottom = r"depth top|top depth|depth min", r"depth bot(tom)?|bottom depth|depth max"
+    if "depth" not in meanings.columns and table.named(top):
+        meanings.bottom = next(iter(table.named(bottom)), None)
+    add("depth", top)
+    add("depth", bottom)
     if len(eigenvalues := meanings.columns.get("eigenvalue", [])) > 3:
         weighted = [column for column in eigenvalues if _is_weighted(table.headings[column].text)]
         if len(weighted) == 3:
@@ -189,10 +193,11 @@ def _from_numbers(table: Table, meanings: Meanings) -> None:
         # A relative height may stand beside the depth.
         large = [column for column in rest if np.nanmax(abs(table.values[:, column])) > 1]
         depth = meanings.columns.get("depth") or (rest if len(rest) == 1 else large)
-        if sums and (len(depth) == 1 or not rest):
+        named = "depth" not in meanings.columns and any(table.headings[i].text for i in depth)
+        if sums and not named and (len(depth) == 1 or not rest):
             meanings.columns.update(eigenvalue=sums[0], **({"depth": depth} if depth else {}))
             return
-        if lengths and (not rest or (rest == [0] and _groups(table.values[:, 0]))):
+        if lengths and (not rest or (rest == [0] and not named and _groups(table.values[:, 0]))):
             meanings.columns.update(zip(FORMS["vectors"], ([i] for i in lengths[0]), strict=True))
             meanings.columns.update(
                 {"depth": [0]} if rest and "depth" not in meanings.columns else {}

@@ -50,7 +50,8 @@ def read_document(path: Path) -> Document:
         if len(line) > LONGEST_LINE:
             raise InputError(f"{path}, line {number}: over {LONGEST_LINE} characters; shorten it")
     try:
-        document = tomllib.loads(text)
+        # Text copied from a web page holds no-break spaces, which only quotes may keep.
+        document = tomllib.loads(re.sub('("[^"\n]*")|\u00a0', lambda found: found[1] or " ", text))
     except RecursionError:
         raise InputError(f"{path}: its brackets nest too deeply; check them") from None
     except ValueError as error:
@@ -200,4 +201,10 @@ def as_toml(document: Document, folder: Path) -> str:
             near = False
         return os.path.relpath(name, start) if near else name
 
-    return tomli_w.dumps(with_paths(document, reached))
+    text = tomli_w.dumps(with_paths(document, reached))
+    # tomli_w gives each item of a list a line; short lists read better on one.
+    return re.sub(r"\[\n((?: +[^\n\[]{1,28},\n){1,3}) *\]", _on_one_line, text)
+
+
+def _on_one_line(found: re.Match[str]) -> str:
+    return "[" + re.sub(r"\n +", " ", found[1].strip()).removesuffix(",") + "]"

@@ -28,6 +28,7 @@ class CheckedField:
     case: str
     key: str
     origin: str  # "the formula '...'", or the table's file
+    may_be_flat: bool = False  # the mesh is a file, which may prove to be 2-D
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
@@ -38,6 +39,8 @@ class CheckedField:
             values = evaluate(self.values, at)
             if not self.allowed.holds(values).all():
                 values = self._mended(values, at)
+        if self.may_be_flat and "y" in self.names and values.size and not np.any(at["y"]):
+            note(f"{self.key} uses y where that is 0; the second axis of a 2-D mesh is z")
         if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
         return values
@@ -81,6 +84,7 @@ class FieldMaker:
     variables: tuple[str, ...]  # those that have a meaning in this case
     exponent: float = 3.0  # Glen's, for the unit of the rate factor
     x: tuple[float, float] | None = None  # the mesh's extent, if the case gives it
+    from_file: bool = False  # the mesh
 
     def __call__(self, name: str, value: Any, key: Key) -> Field:
         assert key.range
@@ -91,7 +95,9 @@ class FieldMaker:
             if isinstance(value, str):
                 formula = self._formula(value, key, variables)
                 origin = f"the formula {quoted(value)}"
-                field = CheckedField(formula, formula.names, key.range, self.case, name, origin)
+                field = CheckedField(
+                    formula, formula.names, key.range, self.case, name, origin, self.from_file
+                )
                 if formula.names:
                     return field
                 value = float(formula({}))

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Collection
 from functools import reduce
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -132,7 +132,7 @@ def _compiled(tree: ast.expr, variables: Collection[str]) -> list[Instruction]:
         if isinstance(node, ast.Name):
             program.append(_named(node.id, variables))
         elif isinstance(node, ast.Constant) and type(node.value) in (int, float):
-            program.append(np.float64(repr(node.value)[:400]))  # too large an integer gives inf
+            program.append(np.float64(node.value if cast(float, node.value) < 1e308 else np.inf))
         else:
             operation, operands = _call(node)
             operations += max(len(operands) - 1, 1)

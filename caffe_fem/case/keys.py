@@ -160,9 +160,8 @@ def field(
         "<formula>": core.str_schema(strict=True),
         "<table>": FILE_TABLE.schema,
     }
-    schema = core.tagged_union_schema(
-        forms, lambda value: {str: "<formula>", dict: "<table>"}.get(type(value), "<number>")
-    )
+    tags: dict[type, str] = {str: "<formula>", dict: "<table>"}
+    schema = core.tagged_union_schema(forms, lambda value: tags.get(type(value), "<number>"))
     return Key(
         schema=schema,
         expects="a number, a formula or { file = ... }",

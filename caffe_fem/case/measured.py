@@ -22,8 +22,20 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     names = [*FORMS[form], "depth", *(() if form == "eigenvalues" else ("weight",))]
     used = {name: meanings.columns[name] for name in names if name in meanings.columns}
     read = {name: _values(table, meanings, name) for name in used}
-    taken = sorted((column, name) for name, own in used.items() for column in own)
-    note(f"{table.path.name}: took {listed(f'{table.label(i)} as {name}' for i, name in taken)}")
+    taken = [
+        f"{', '.join(map(table.label, own))} as {name}{'s' * (len(own) > 1)}"
+        for name, own in sorted(used.items(), key=lambda item: item[1])
+    ]
+    if meanings.bottom is not None:
+        read["depth"] = (read["depth"] + depths(table, meanings.bottom)[:, None]) / 2
+        taken.append(f"the middle between that depth and {table.label(meanings.bottom)}")
+    note(f"{table.path.name}: took {listed(taken)}")
+    unused = [i for i in table.numeric if not any(i in own for own in used.values())]
+    if unused and form != "eigenvalues" and len(used) < len(names) and not columns:
+        note(
+            f"{table.path.name}: left out {listed(map(table.label, unused[:5]))}; "
+            "a depth or a weight among them can be picked with --columns, as in depth=1"
+        )
 
     whole = np.isfinite(np.hstack(list(read.values()))).all(axis=1)
     if not whole.any():

@@ -43,8 +43,8 @@ _BOUNDARIES: dict[str, Any] = {
 
 
 def build_problem(document: Document, case: str) -> Problem:
-    extent = document.get("geometry", {}).get("x")
-    fields = FieldMaker(case, _variables(document), document["ice"]["exponent"], extent)
+    geometry, exponent = document.get("geometry", {}), document["ice"]["exponent"]
+    fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"), "mesh" in geometry)
 
     def arguments(name: str) -> dict[str, Any]:
         return _arguments(name, document[name], schema.TABLES[name], fields)

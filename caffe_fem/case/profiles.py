@@ -91,7 +91,9 @@ def _value_column(request: Request, table: Table, axes: list[int]) -> int:
     name = request.key.rpartition(".")[2]
     others = [column for column in table.numeric if column not in axes]
     usual = table.named(_VALUES.get(name, name.replace("_", " ")))
-    for found in ([column for column in others if column in usual], others):
+    of_other_keys = table.named("|".join(_VALUES.values())) if name in ("bed", "surface") else []
+    sole = others if len(others) == 1 and others[0] not in of_other_keys else []
+    for found in ([column for column in others if column in usual], sole):
         if len(found) == 1:
             return found[0]
     raise InputError(
@@ -113,7 +115,13 @@ def _profile(request: Request, table: Table, along: Array, column: int) -> tuple
     counts = np.bincount(which, minlength=len(places))
     sums = np.bincount(which, values[known], len(places))
     means = np.divide(sums, counts, out=np.full(len(places), np.nan), where=counts > 0)
-    if not np.allclose(means[which], values[known], rtol=1e-9, atol=0):
+    differ = ~np.isclose(means[which], values[known], rtol=1e-9, atol=0)
+    if differ.mean() > 0.75 and counts.max() > 2:
+        raise InputError(
+            f"{table.at(np.flatnonzero(known)[differ.argmax()])}: most places have several values; "
+            "give one value for each, and for a map all of x, y and value"
+        )
+    if differ.any():
         note(f"{request.source}: values given for one place are averaged")
     return places, means
 
@@ -131,7 +139,7 @@ def _along_depth(request: Request, table: Table) -> Sampler:
     depth, values = _profile(request, table, depths(table, axis), column)
     depth, values = depth[np.isfinite(values)], values[np.isfinite(values)]
     note(
-        f"{request.source}: took {table.label(axis)} as depth ({depth[0]:.6g} to {depth[-1]:.6g} m) "
+        f"{request.source}: took {table.label(axis)} as depth ({depth[0]:g} to {depth[-1]:g} m) "
         f"and {table.label(column)} as the values"
     )
 
@@ -268,6 +276,7 @@ def read_outline(path: Path) -> Array:
             f"{table.at(gaps.argmax())}: a corner lacks x or y; give one whole polygon"
         )
     note(
-        f"geometry.outline: {path.name}: took {table.label(axes[0])} as x and {table.label(axes[1])} as y"
+        f"geometry.outline: {path.name}: took {table.label(axes[0])} as x "
+        f"and {table.label(axes[1])} as y"
     )
     return corners

@@ -55,10 +55,10 @@ def read_text(path: Path, most_bytes: int, if_larger: str) -> str:
         text = _decoded(raw)
     except UnicodeError:
         raise InputError(f"{path} is cut short or damaged; save it again as UTF-8") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file; save it as plain text")
+    if text.count("\0") > len(text) / 100 or "\0\0\0\0" in text:
+        raise InputError(f"{path} is damaged or not a text file; save it as plain text")
     # Files that were joined keep a byte-order mark inside; DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -71,7 +71,7 @@ def parser(with_fit: bool = True) -> argparse.ArgumentParser:
     fabric.add_argument(
         "--columns",
         metavar="NAMES",
-        help="each column's meaning in order, as in qw,qx,qy,qz,weight; or picks, as in depth=Tiefe",
+        help="each column in order, as in qw,qx,qy,qz,weight; or picks, as in depth=Tiefe",
     )
     fabric.add_argument("--json", action="store_true", help="print JSON")
 

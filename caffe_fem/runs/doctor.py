@@ -31,10 +31,11 @@ print(f"DOLFINx {dolfinx.__version__}, with MUMPS and {MPI.get_vendor()[0]}")
 """
 _COMPILER = """
 from mpi4py import MPI
-import dolfinx, tempfile, ufl
+import dolfinx, os, tempfile, ufl
+from caffe_fem.jit import compile_form
 mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
-with tempfile.TemporaryDirectory() as folder:
-    length = dolfinx.fem.form(1 * ufl.dx(mesh), jit_options={"cache_dir": folder})
+with tempfile.TemporaryDirectory() as os.environ["CAFFE_FEM_CACHE"]:
+    length = compile_form(1 * ufl.dx(mesh), mesh.comm)
 assert abs(dolfinx.fem.assemble_scalar(length) - 1) < 1e-12, "a compiled form is wrong"
 print("compiles and assembles a form")
 """
@@ -77,7 +78,7 @@ def examine() -> Iterator[Finding]:
         return
     yield (solver := _tried("solver", _SOLVER, f"In a new environment, {INSTALL_SOLVER}."))
     if solver.verdict == "ok":
-        cure = "Install a C compiler and Python's headers, as with `apt install gcc python3-dev`."
+        cure = "Install a C compiler, as with `apt install gcc libc6-dev`, or name it in CC."
         yield _tried("compiler", _COMPILER, cure)
         yield _launcher()
     if find_spec("gmsh"):

@@ -69,7 +69,9 @@ def choose_delimiter(lines: Sequence[str]) -> str | None:
 
     def merit(delimiter: str | None) -> tuple[int, float]:
         rows = [split(line, delimiter) for line in lines]
-        counts = [sum(map(is_number, row)) for row in rows]
+        # Between commas, "5 200" is likely the end of one number and the start of the next.
+        whole = (lambda cell: " " not in cell) if delimiter == "," else bool
+        counts = [sum(is_number(cell) and whole(cell) for cell in row) for row in rows]
         good = [row for row, count in zip(rows, counts, strict=True) if count and len(row) > 1]
         if not good:
             return 0, 0.0
@@ -104,6 +106,11 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return {marks for cell in set(cells) if len(marks := _marks(cell)) == 1}
 
 
+def groups_thousands(cells: Sequence[str]) -> bool:
+    """Whether some cell shows beyond doubt that the file groups thousands with a mark."""
+    return any(cell.count(".") + cell.count(",") > 1 and is_number(cell) for cell in set(cells))
+
+
 def plain_numbers(cells: Sequence[str]) -> Array | None:
     """The quick way, for cells that Python reads as they are."""
     joined = "".join(cells)
@@ -117,7 +124,7 @@ def plain_numbers(cells: Sequence[str]) -> Array | None:
 
 
 def numbers(
-    cells: Sequence[str], file_marks: set[str], delimiter: str | None
+    cells: Sequence[str], file_marks: set[str], grouped: bool, delimiter: str | None
 ) -> tuple[Array, Fault | None]:
     """Read a column. `file_marks` are the decimal marks that the other columns show."""
     own = decimal_marks(cells)
@@ -125,11 +132,12 @@ def numbers(
     evidence = own or file_marks
     mark = next(iter(evidence)) if len(evidence) == 1 else customary
     other = "," if mark == "." else "."
-    # 1,234 is read as a thousand only beside a decimal point, or beside whole numbers below that.
-    grouping_is_sure = bool(own) or (
-        len(evidence) == 1 and any(re.fullmatch(r"-?\d{1,3}", cell) for cell in cells)
+    # 1.234 is a thousand only in a file that surely groups, or beside smaller whole numbers.
+    grouping_is_sure = len(evidence) == 1 and (
+        grouped
+        or (mark == "." and delimiter == ",")
+        or (not own and any(re.fullmatch(r"-?[1-9]\d{2}", cell) for cell in cells))
     )
-    grouping_is_sure |= file_marks == {"."} and delimiter == ","
     values, fault = np.full(len(cells), nan), None
     for row, cell in enumerate(cells):
         marks, cure = _marks(cell), ""

@@ -9,7 +9,7 @@ from caffe_fem.case.tables.cells import is_missing, is_number, split
 from caffe_fem.case.tables.units import is_unit
 
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV|[A-Z/0]+[!?])|%|!|//)+')
-_RULE = re.compile(r"[\s\-=_*+|:]*")
+_RULE = re.compile(r'[\s\-=_*+|:,;"#()\[\]]*')
 
 
 def is_comment(line: str) -> bool:
@@ -50,7 +50,14 @@ class Shape:
             return count == len(given) > 1
         if count == len(given):
             return count > 0
-        return 2 * count >= len(self.numeric) and all(re.search(r"\d", cell) for cell in given)
+        starts_with_number = is_number(cells[self.numeric[0]])
+        return 2 * count + starts_with_number > len(self.numeric) or (
+            count > 0 and all(re.search(r"\d|^-?inf|^#", cell, re.IGNORECASE) for cell in given)
+        )
+
+    def holds_a_number(self, line: str) -> bool:
+        cells = split(line, self.delimiter)
+        return any(is_number(cells[i]) for i in self.numeric if i < len(cells))
 
 
 def find_names(above: Sequence[str], shape: Shape) -> list[str] | None:
@@ -69,6 +76,24 @@ def find_names(above: Sequence[str], shape: Shape) -> list[str] | None:
     return None
 
 
+def is_counted_header(first: list[str], second: list[str]) -> bool:
+    """pandas heads columns without names 0, 1, 2, above numbers that all have a point."""
+    skip = int(first[0] == "")
+    counts = first[skip:] == [str(number) for number in range(len(first) - skip)]
+    return counts and all("." in cell for cell in second[skip:])
+
+
+def with_whole_cells(lines: list[str]) -> None:
+    """Rejoin quoted cells that hold line breaks, leaving empty lines to keep the count."""
+    for number, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line) and not is_comment(line):
+            following = lines[number + 1 : number + 4]
+            end = next((n for n, later in enumerate(following, 1) if '"' in later), 0)
+            if end and re.match(r'[^",;\t]*"([,;\t]|$)', following[end - 1]):
+                lines[number + end] = " ".join([line, *following[:end]])
+                lines[number : number + end] = [""] * end
+
+
 def _are_units(cells: list[str]) -> bool:
     bare = [cell.strip("[]() ") for cell in cells if cell]
     return any(map(is_unit, bare)) and all(is_unit(cell) or cell in "-1#" for cell in bare)
@@ -80,8 +105,9 @@ def _as_names(line: str, shape: Shape) -> list[str] | None:
             names.pop()
         if shape.delimiter and shape.numeric[-1] < len(names) < shape.width:
             names += [""] * (shape.width - len(names))
-        filled = [name for name in names if name]
-        if len(names) == shape.width and not all(map(is_number, filled)):
+        if len(names) == shape.width and (
+            not any(is_number(names[i]) for i in shape.numeric) or _are_units(names)
+        ):
             return names
     return None
 

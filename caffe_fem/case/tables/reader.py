@@ -9,7 +9,13 @@ import numpy as np
 
 from caffe_fem.case.messages import listed, nearest, note, quoted
 from caffe_fem.case.tables import cells
-from caffe_fem.case.tables.header import Shape, find_names, is_comment
+from caffe_fem.case.tables.header import (
+    Shape,
+    find_names,
+    is_comment,
+    is_counted_header,
+    with_whole_cells,
+)
 from caffe_fem.case.tables.units import Heading, unit_named_in
 from caffe_fem.case.text import read_text, require_file
 from caffe_fem.errors import InputError
@@ -39,7 +45,9 @@ class Table:
     @property
     def numeric(self) -> list[int]:
         """The columns that hold numbers, less the row counter that pandas and R write."""
-        found = np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist()
+        readable = np.isfinite(self.values).any(axis=0)
+        unsure = [i for i, fault in self.faults.items() if cells.is_number(fault.cell)]
+        found = sorted({*np.flatnonzero(readable).tolist(), *unsure})
         unnamed = self.headings[0].text in ("", "Unnamed: 0") and self.headings[-1].text
         counts = unnamed and len(found) > 2 and (self.values[:, 0] % 1 == 0).all()
         return found[1:] if counts and (np.diff(self.values[:, 0]) == 1).all() else found
@@ -150,8 +158,6 @@ def _read(path: Path) -> Table:
         for number, line in enumerate(lines)
         if line[:1].isdigit() or (line.strip(' \t,;|"\u00a0') and not is_comment(line))
     ]
-    if max(map(len, lines)) > _LONGEST_LINE:
-        raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters; give a row a line")
     candidates = [lines[n] for n in kept[:: len(kept) // 100 + 1] if re.search(r"\d", lines[n])]
     sample = [line for line in candidates if line.count(",") + len(line.split()) < 4 * MOST_COLUMNS]
     shape = Shape.of(sample, cells.choose_delimiter(sample))
@@ -166,9 +172,22 @@ def _read(path: Path) -> Table:
     above, body = lines[: kept[first]], kept[first:]
     names = _names(path, above, lines[body[0]], shape)
     notes = []
-    while not any(map(cells.is_number, cells.split(lines[body[-1]], shape.delimiter))):
-        notes = [f"{path.name}: the text from line {body.pop() + 1} on is not part of the table"]
-    values, faults = _quickly(lines, body, shape), {}
+    if first and shape.holds_a_number(lines[kept[first - 1]]):
+        if names and len(cells.split(lines[kept[first - 1]], shape.delimiter)) == shape.width:
+            above, body = lines[: kept[first - 1]], kept[first - 1 :]  # a row with a slip in it
+        else:
+            notes += [f"{path.name}: the table is taken to start at line {body[0] + 1}"]
+    elif not names and is_counted_header(
+        *(cells.split(lines[n], shape.delimiter) for n in (body * 2)[:2])
+    ):
+        notes += [f"{path.name}: line {body.pop(0) + 1} is taken to number the columns"]
+    end = len(body)
+    while len(body) > 1 and _is_footer(lines[body[-1]], shape):
+        last = body.pop()
+    if len(body) < end:
+        notes += [f"{path.name}: the table is taken to end above line {last + 1}"]
+    faults: dict[int, cells.Fault] = {}
+    values = _quickly(lines, body, shape)
     if values is None:
         body = [number for number in body if lines[number] not in above[-3:]]  # repeated headers
         values, faults = _carefully(path, lines, body, shape)
@@ -182,10 +201,17 @@ def _read(path: Path) -> Table:
     return Table(path, tuple(headings), values, np.array(body) + 1, faults, stray, tuple(notes))
 
 
+def _is_footer(line: str, shape: Shape) -> bool:
+    row = cells.split(line, shape.delimiter)
+    totals = r"(grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert):?"
+    return bool(re.fullmatch(totals, row[0], re.IGNORECASE)) or not any(map(cells.is_number, row))
+
+
 def _lines(path: Path) -> list[str]:
     text = read_text(path, LARGEST, "crop or thin it, or use GeoTIFF or NetCDF")
     if not text.isascii():
         text = re.sub("[\u2212\u2013]", "-", text).replace("\u200b", "")
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
     if text.lstrip().startswith("/*") and "*/" in text:  # PANGAEA's preamble
         end = found.end() if (found := re.search(r"^\*/", text, re.M)) else text.index("*/") + 2
         text = "\n" * text.count("\n", 0, end) + text[end:]
@@ -193,7 +219,12 @@ def _lines(path: Path) -> list[str]:
         raise InputError(
             f"{path} is an ESRI grid; convert it with gdal_translate to GeoTIFF or XYZ"
         )
-    return text.split("\n")
+    lines = text.split("\n")
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters; give a row a line")
+    if '"' in text:
+        with_whole_cells(lines)
+    return lines
 
 
 def _names(path: Path, above: list[str], first_row: str, shape: Shape) -> list[str] | None:
@@ -250,11 +281,14 @@ def _carefully(
         rows.append(row)
     columns = list(zip(*rows, strict=True))
     marks = set().union(*(cells.decimal_marks(column[:2000]) for column in columns))
+    grouped = any(cells.groups_thousands(column[:2000]) for column in columns)
     values, faults = np.empty((len(rows), shape.width)), {}
     for index, column in enumerate(columns):
         plain = None if "," in marks else cells.plain_numbers(column)
         values[:, index], fault = (
-            cells.numbers(column, marks, shape.delimiter) if plain is None else (plain, None)
+            cells.numbers(column, marks, grouped, shape.delimiter)
+            if plain is None
+            else (plain, None)
         )
         if fault:
             faults[index] = fault

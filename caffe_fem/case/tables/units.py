@@ -87,7 +87,8 @@ class Heading:
 
     @classmethod
     def of(cls, text: str) -> "Heading":
-        plain, unit = _plain(text[:200]), ""
+        spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-zXYZ])(?=km$)", " ", text[:200])
+        plain, unit = _plain(spaced), ""
         for square, round_ in _BRACKETED.findall(plain):
             # Round brackets also hold remarks, as in "bed (radar)" and "depth (m, corrected)".
             candidates = [square or round_, (square or round_).split(",")[0]]
@@ -110,6 +111,8 @@ class Heading:
             scale = _TEMPERATURE.fullmatch(self.unit)
             return _TEMPERATURES[scale[scale.lastindex or 1]] if scale else None
         given, target = _parsed(self.unit), _parsed(_plain(wanted)) or (1.0, {})
+        if not given and not wanted and self.unit.isalpha():  # a remark, as in "e1 [weighted]"
+            return 1.0, 0.0
         if given and given[1] != target[1]:  # flux_mW_m2 and rate_m_yr leave out the slash
             given = _parsed("/".join(self.unit.split()))
         return (given[0] / target[0], 0.0) if given and given[1] == target[1] else None
@@ -120,11 +123,14 @@ def _split_suffix(name: str) -> tuple[str, str]:
     for gap in re.finditer(r"(?<=[a-z0-9])(?: in |_in_|[\s_,/.]+)", name):
         unit = name[gap.end() :].replace("_", " ").strip()
         start = name[: gap.start()]
-        # A lone letter is more often a subscript, as in z_s and q_w, unless it follows a temperature.
+        if re.search(r"[ _][\d.]+$", start) and unit != "%":  # a resolution, as in "bed 1 km"
+            return name, ""
+        # A lone letter is more often a subscript, as in z_s and q_w, but for a temperature's.
         lone = re.fullmatch(r"[a-ln-z]\d*", unit)
         if is_unit(unit) and (not lone or (unit in "ckf" and re.match(r"t\b|t_|.*temp", start))):
             return start, unit
-    return name, ""
+    inner = re.search(r"(?<![a-z0-9])(km|cm|mm|ft|feet|rad|kelvin)(?![a-z])", name)
+    return (name.replace(inner[0], " ", 1), inner[0]) if inner else (name, "")
 
 
 def unit_named_in(lines: list[str]) -> str | None:
