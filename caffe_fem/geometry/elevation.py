@@ -109,12 +109,12 @@ class _Elevation:
 
     @cached_property
     def _spacing(self) -> float:
-        """Of scattered data, a typical triangle's length: that between survey lines, not along."""
+        """Of scattered data, a large triangle's length: that between survey lines, not along."""
         if self._grid:
             return self._grid.spacing
         corners = self._points[self._linear.tri.simplices]
         sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1)
-        return float(np.median(np.median(sides, axis=1)))
+        return float(np.quantile(np.median(sides, axis=1), 0.9))
 
 
 class _Grid:

@@ -7,7 +7,7 @@ from caffe_fem.geometry.distribute import distribute_cells, place_cells, share
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.footprint import Footprint
 from caffe_fem.geometry.names import STANDARD_TAGS
-from caffe_fem.geometry.reference import Indices, ReferenceCell, reference_cell
+from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell, reference_cell
 from caffe_fem.geometry.sampling import horizontal_variables, note, sample, sample_width
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
@@ -142,7 +142,7 @@ def lift_between_vertices(base: ReferenceCell, values: Array, least: float) -> A
     return values
 
 
-def _seam(geometry: Extrusion, points: Array, axis: str) -> tuple[Array, Array]:
+def _seam(geometry: Extrusion, points: Array, axis: str) -> tuple[Mask, Array]:
     """Which points lie at the high end of an axis, and their twins at the low end."""
     index = "xy".index(axis)
     low, high = getattr(geometry, axis)

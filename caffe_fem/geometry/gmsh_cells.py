@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.mesher import in_gmsh
+from caffe_fem.geometry.child import in_gmsh
 from caffe_fem.geometry.reference import Indices, ReferenceCell, reference_cell
 from caffe_fem.geometry.script import Stage
 from caffe_fem.geometry.size import MOST_GMSH_CELLS

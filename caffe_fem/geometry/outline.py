@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
+from caffe_fem.geometry.child import in_gmsh
 from caffe_fem.geometry.distribute import bisect
 from caffe_fem.geometry.facets import exterior_facets, orient
 from caffe_fem.geometry.gmsh_cells import collect_cells
-from caffe_fem.geometry.mesher import in_gmsh
 from caffe_fem.geometry.names import STANDARD_TAGS
 from caffe_fem.geometry.polygon import crossing, resample, without_repeats
 from caffe_fem.geometry.reference import Indices, reference_cell

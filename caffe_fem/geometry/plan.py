@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401  # isort: skip
 
 import dolfinx
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from caffe_fem.geometry.domain import Domain
@@ -60,9 +61,16 @@ class Plan:
         self.numbers = numbers.array[local].astype(PETSc.IntType)
         self._above, self._above_weights = self._nodes_above(numbers.array[dofmap.list])
 
-    def on_top(self, values: Array) -> Array:
+    def on_top(self, values: NDArray[Any]) -> NDArray[Any]:
         """From (cells, nodes, ...) to (facets, a facet's nodes, ...)."""
         return self._domain.facet_values(values, self._domain.top)
+
+    def divergence(self, nodal: Array) -> Array:
+        """Of horizontal vectors (facets, nodes, axes) in the flow tube, as (facets, points)."""
+        widening = np.einsum("fqni,fn->fqi", self.gradients, self._width)
+        widening /= (self._width @ self.shapes.T)[..., None]
+        along_axes = np.einsum("fqni,fni->fq", self.gradients, nodal)
+        return along_axes + (widening * (self.shapes @ nodal)).sum(axis=-1)
 
     def vector(self, values: Array | None = None, add: bool = False) -> Any:
         """A distributed vector, from values by facet and node. Collective."""

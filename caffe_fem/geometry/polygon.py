@@ -65,13 +65,14 @@ def resample(polygon: Array, size: float) -> tuple[Array, Array]:
     knots = np.append(distance[outline], distance[outline[0]] + perimeter)
     knots = np.concatenate([knots[:-1] - perimeter, knots[:-1], knots + perimeter])
     smooth = np.concatenate([smooth[:-1] - smooth[-1], smooth[:-1], smooth + smooth[-1]])
-    lengths = np.interp(ends, knots, smooth) - np.interp(starts, knots, smooth)
+    starts, ends = np.interp(starts, knots, smooth), np.interp(ends, knots, smooth)
+    lengths = ends - starts
     counts = np.maximum(np.rint(lengths / size), 1).astype(int)
     while counts.sum() % 2 or counts.sum() < 4:
         counts[(lengths / counts).argmax()] += 1
     steps = [
-        np.linspace(*np.interp(stretch, knots, smooth), 2 * count, endpoint=False)
-        for *stretch, count in zip(starts, ends, counts, strict=True)
+        np.linspace(start, end, 2 * count, endpoint=False)
+        for start, end, count in zip(starts, ends, counts, strict=True)
     ]
     along = np.interp(np.concatenate(steps), smooth, knots) % perimeter
     points = np.stack([np.interp(along, distance, axis) for axis in closed.T], axis=-1)

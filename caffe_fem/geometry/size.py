@@ -15,6 +15,7 @@ FEWEST_PERIODIC_CELLS = 3
 # gmsh meshes on one rank. Extrusion multiplies an outline's cells by the layers.
 MOST_GMSH_CELLS = 3_000_000
 MOST_OUTLINE_CELLS = 500_000
+_GMSH_EXCESS = 1.15  # its quadrilaterals are a little smaller than asked
 
 
 def cell_count(geometry: Geometry) -> int:
@@ -26,7 +27,7 @@ def cell_count(geometry: Geometry) -> int:
     if geometry.cell_size is None or not geometry.cell_size > 0:
         raise InputError("geometry.cell_size: an outline needs a positive cell size, in metres")
     across = math.sqrt(abs(signed_area(geometry.outline))) / geometry.cell_size
-    return math.ceil(min(across, 1e15) ** 2) * geometry.cells[-1]
+    return math.ceil(_GMSH_EXCESS * min(across, 1e15) ** 2) * geometry.cells[-1]
 
 
 def horizontal_cells(geometry: Extrusion) -> tuple[int, ...]:

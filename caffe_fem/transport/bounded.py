@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 
@@ -23,11 +23,13 @@ class BoundedSolver:
     push it higher. The set at the ceiling is kept as the next solve's first guess.
     """
 
-    def __init__(self, comm: Comm, size: int, subject: str, iterative: bool = False) -> None:
+    def __init__(self, comm: Comm, order: Indices, subject: str, iterative: bool = False) -> None:
+        """`order` lists this rank's unknowns in the order that suits an incomplete factor."""
         self._comm = comm
+        self._order = order
         self._subject = subject
         self._iterative = iterative
-        self.held: Mask = np.zeros(size, dtype=bool)
+        self.held: Mask = np.zeros(len(order), dtype=bool)
         self.rounds = 0
         self.krylov_iterations = 0
 
@@ -50,9 +52,7 @@ class BoundedSolver:
         for self.rounds in range(1, _MOST_ROUNDS + 1):
             solution.array[held] = ceiling[held]
             update_residual()
-            residual.array[held] = 0
-            self._correct(matrix, residual, solution, first + np.flatnonzero(held))
-            solution.array[held] = ceiling[held]
+            self._correct(matrix, residual, solution, held)
             update_residual()
             unmet = np.where(held, residual.array_r, 0)
 
@@ -73,25 +73,34 @@ class BoundedSolver:
             "try more cells or a shorter time.step"
         )
 
-    def _correct(self, matrix: Any, residual: Any, solution: Any, held_rows: Array) -> None:
-        reduced = matrix.copy()
-        reduced.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        reduced.zeroRows(held_rows.astype(PETSc.IntType), 1.0)
-        correction = residual.duplicate()
+    def _correct(self, matrix: Any, residual: Any, solution: Any, held: Mask) -> None:
+        """Solve for the unknowns that are not held."""
+        free = self._order[~held[self._order]]
+        if not self._comm.allreduce(len(free)):
+            return
+        first, _ = matrix.getOwnershipRange()
+        rows = PETSc.IS().createGeneral((first + free).astype(PETSc.IntType), comm=self._comm)
+        reduced = matrix.createSubMatrix(rows, rows)
+        correction, load = reduced.createVecs()
+        # Rows over their diagonals put the residual in the unknown's units.
+        reduced.getDiagonal(load)
+        load.reciprocal()
+        reduced.diagonalScale(load)
+        load.array[:] *= residual.array_r[free]
         for iterative in dict.fromkeys((self._iterative, False)):
             solver = PETSc.KSP().create(self._comm)
             solver.setOperators(reduced)
             (_set_iterative if iterative else _set_direct)(solver)
-            solver.solve(residual, correction)
+            solver.solve(load, correction)
             reason = solver.getConvergedReason()
             self.krylov_iterations += solver.getIterationNumber() if iterative else 0
             solver.destroy()
             if solved := reason > 0 and np.isfinite(correction.norm()):
                 break
             self._iterative = False
-        solution.axpy(1.0, correction)
-        correction.destroy()
-        reduced.destroy()
+        solution.array[free] += correction.array_r
+        for item in (correction, load, reduced, rows):
+            item.destroy()
         if not solved:
             raise SolverError(
                 f"the linear solve for {self._subject} failed or gave NaN (PETSc reason {reason}); "
@@ -111,5 +120,6 @@ def _set_direct(solver: Any) -> None:
 def _set_iterative(solver: Any) -> None:
     solver.setType("gmres")
     solver.setGMRESRestart(60)
-    solver.setTolerances(rtol=1e-9, atol=_TOLERANCE / 100, max_it=2000)
+    solver.setPCSide(PETSc.PC.Side.RIGHT)
+    solver.setTolerances(rtol=1e-9, atol=_TOLERANCE / 100, max_it=1000)
     solver.getPC().setType("asm")

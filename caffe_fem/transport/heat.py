@@ -60,7 +60,11 @@ class HeatBalance:
         self._load = fem.Function(space)
         self._owned = space.dofmap.index_map.size_local
         iterative = domain.dimension == 3 and solver.linear != "direct"
-        self.solver = BoundedSolver(domain.comm, self._owned, "the temperature", iterative)
+        # Numbered up each vertical line, an incomplete factor nearly solves vertical conduction.
+        places = np.zeros((len(self.temperature.x.array), domain.dimension))
+        places[space.dofmap.list] = domain.nodes
+        order = np.lexsort(places[: self._owned].round(4).T[::-1])
+        self.solver = BoundedSolver(domain.comm, order, "the temperature", iterative)
 
     def set_initial(self, field: Field) -> None:
         """Start from an in-situ temperature, capped at the melting point."""

@@ -37,7 +37,7 @@ class MovingSurface:
         self._velocity = velocity
         self._accumulation = accumulation
         self._plan = plan = Plan(domain, velocity.function_space.dofmap)
-        self._solver = BoundedSolver(domain.comm, plan.size, "the surface")
+        self._solver = BoundedSolver(domain.comm, np.arange(plan.size), "the surface")
         self.mesh_velocity = dolfinx.fem.Function(domain.surface.function_space, name="rise")
         self.added_volume = 0.0
 
@@ -141,10 +141,9 @@ class MovingSurface:
         delay = 1 / np.hypot(4 * np.linalg.norm(crossings, axis=-1), 1e-6)
         upwind = (plan.weights * delay)[..., None] * along
         tests = plan.weights[..., None] * plan.shapes + upwind
-        blocks = tests.swapaxes(1, 2) @ plan.shapes + step * (
-            upwind.swapaxes(1, 2) @ along
-            - (plan.weights[..., None] * along).swapaxes(1, 2) @ plan.shapes
-        )
+        spreading = along + plan.divergence(nodal_velocity[..., :-1])[..., None] * plan.shapes
+        blocks = (tests - step * plan.weights[..., None] * along).swapaxes(1, 2) @ plan.shapes
+        blocks += step * upwind.swapaxes(1, 2) @ spreading
         loads = np.einsum("fqn,fq->fn", tests, flux)
 
         # Ice that flows in over the rim arrives with the surface that the run began with.

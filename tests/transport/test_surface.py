@@ -1,0 +1,183 @@
+import numpy as np
+import pytest
+
+pytest.importorskip("dolfinx")
+
+from dolfinx import fem
+from mpi4py import MPI
+
+from caffe_fem.errors import InputError
+from caffe_fem.geometry.build import build_domain
+from caffe_fem.parameters.geometry import Extrusion, MeshFile
+from caffe_fem.transport.surface import MovingSurface
+
+WORLD = MPI.COMM_WORLD
+WAVE = 2 * np.pi / 1000
+
+
+class Glacier:
+    """Ice whose velocity is a given function of position."""
+
+    def __init__(self, geometry, flow, accumulation=0.0):
+        self.domain = domain = build_domain(geometry, WORLD)
+        self.flow = flow
+        space = fem.functionspace(domain.mesh, ("Lagrange", 2, (domain.dimension,)))
+        self.velocity = fem.Function(space)
+        self.surface = MovingSurface(domain, self.velocity, accumulation)
+        self.update()
+
+    def update(self):
+        self.velocity.interpolate(lambda x: np.stack([v + 0 * x[0] for v in self.flow(*x)]))
+        self.velocity.x.scatter_forward()
+
+    def run(self, end, steps):
+        for time in np.arange(steps) * end / steps:
+            self.surface.advance(end / steps, time)
+            self.update()
+        return self
+
+    def error(self, exact):
+        at = self.domain.variables(self.domain.cell.nodes)
+        return largest(np.abs(at["z"] + at["depth"] - exact(at)))
+
+
+def largest(values):
+    return WORLD.allreduce(np.max(values, initial=-np.inf), op=max)
+
+
+def section(surface, cells=(10, 2), **more):
+    return Extrusion(x=(0.0, 1000.0), **{"bed": 0.0, **more}, surface=surface, cells=cells)
+
+
+def wave(at, shift=0.0):
+    return 100 + 10 * np.sin(WAVE * (at["x"] - shift))
+
+
+def test_a_wave_travels_through_the_seam_at_first_order_in_time():
+    errors = [
+        Glacier(section(wave, periodic=("x",)), lambda x, z, _: (10, 0))
+        .run(25.0, steps)
+        .error(lambda at: wave(at, 250))
+        for steps in (25, 50)
+    ]
+    assert errors[1] == pytest.approx(10 * (np.pi / 2) ** 2 / 2 / 50, rel=0.05)
+    assert errors[0] / errors[1] == pytest.approx(2, rel=0.05)
+
+
+def test_steps_far_above_the_courant_limit_reach_the_steady_surface_at_third_order():
+    def snow(at):
+        return 100 * WAVE * np.cos(WAVE * at["x"])
+
+    errors = [
+        Glacier(section(100.0, (cells, 1), periodic=("x",)), lambda x, z, _: (10, 0), snow)
+        .run(1e4, 10)
+        .error(wave)
+        for cells in (8, 16)
+    ]
+    assert np.log2(errors[0] / errors[1]) > 2.8
+    assert errors[1] < 0.01
+
+
+def test_inflowing_ice_keeps_the_first_surface():
+    glacier = Glacier(section(100.0), lambda x, z, _: (10, 0), 0.1).run(1e4, 10)
+    assert glacier.error(lambda at: 100 + 0.01 * at["x"]) < 1e-6
+    assert largest(np.abs(glacier.surface.rate(0.0))) < 1e-8
+
+
+def test_a_round_dome_thins_exponentially():
+    tube = section(100.0, width=lambda at: at["x"])
+    glacier = Glacier(tube, lambda x, z, _: (5e-3 * x, -1e-2 * z))
+    np.testing.assert_allclose(glacier.surface.rate(0.0), -1, rtol=1e-9)
+    assert glacier.surface.volume() == pytest.approx(100 * 1000**2 / 2)
+    assert glacier.run(100.0, 100).error(lambda at: 100 / np.e) < 0.2
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.verification("Mass under a moving surface", "Snowfall integrated exactly")
+def test_the_volume_changes_by_the_snowfall_alone(record_property):
+    def surface(at):
+        return -0.05 * at["x"] + 10 * np.sin(WAVE * at["x"]) * np.cos(WAVE * at["y"])
+
+    shape = {"y": (0.0, 1000.0), "bed": lambda at: -0.05 * at["x"] - 100, "periodic": ("x", "y")}
+    glacier = Glacier(
+        section(surface, (4, 3, 2), **shape),
+        lambda x, y, z: (20, -7, -1),
+        lambda at: 0.01 * at["t"] + 0.1 * np.cos(WAVE * at["y"]),
+    )
+    before = glacier.surface.volume()
+    gained = glacier.run(40.0, 4).surface.volume() - before
+    error = abs(gained / (1e6 * 0.005 * 40**2) - 1)
+    record_property("error", f"{error:.0e} of the snowfall")
+    assert before == pytest.approx(1e8)
+    assert error < 1e-10
+    assert glacier.error(lambda at: surface(at) + 8) > 3
+
+
+@pytest.mark.ranks(1, 2)
+def test_melting_stops_at_the_minimum_thickness_and_can_be_undone():
+    shape = section(lambda at: 10 + at["x"] / 10, minimum_thickness=2.0)
+    glacier = Glacier(shape, lambda x, z, _: (0, 0), lambda at: np.where(at["t"] < 50, -1.0, 1.0))
+    surface, domain = glacier.surface, glacier.domain
+    start, nodes, volume = surface.state(), domain.nodes.copy(), surface.volume()
+
+    surface.advance(43.0, 0.0)
+    thickness = domain.variables(np.random.default_rng(0).random((50, 2)))["thickness"]
+    assert -largest(-thickness) == pytest.approx(2, abs=1e-9)
+    # A parabola rounds a kink by an eighth of the cell's length times the change of slope.
+    assert glacier.error(lambda at: np.maximum(at["x"] / 10 - 33, 2)) < 100 * 0.1 / 8
+    assert surface.volume() == pytest.approx(volume - 43e3 + surface.added_volume)
+    assert surface.added_volume == pytest.approx(35 * 350 / 2, rel=0.02)
+    assert largest(surface.rate(43.0)) < 0.5 < -largest(-surface.rate(60.0))
+
+    melted = surface.state()
+    surface.restore(start)
+    np.testing.assert_array_equal(domain.nodes, nodes)
+    surface.restore(melted)
+    speed = domain.at_nodes(surface.mesh_velocity)
+    np.testing.assert_allclose(domain.nodes[..., 1], nodes[..., 1] + 43 * speed, atol=1e-9)
+
+
+@pytest.mark.ranks(1, 2)
+def test_tetrahedra_follow_the_surface(shared_path):
+    pytest.importorskip("gmsh")
+    if WORLD.rank == 0:
+        (shared_path / "box.geo").write_text(
+            'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 400, 300, 100}; Mesh.MeshSizeMax = 80;'
+        )
+
+    def snow(at):
+        return (at["x"] / 400) ** 2 + at["y"] / 300
+
+    glacier = Glacier(MeshFile(path=shared_path / "box.geo"), lambda *x: (0, 0, 0), snow)
+    assert glacier.run(10.0, 1).error(lambda at: 100 + 10 * snow(at)) < 1e-6
+    assert glacier.surface.volume() == pytest.approx(400 * 300 * (100 + 10 / 3 + 5))
+
+
+def test_a_mesh_that_pinches_out_keeps_its_tips(tmp_path):
+    pytest.importorskip("gmsh")
+    (tmp_path / "lens.geo").write_text(
+        'SetFactory("OpenCASCADE"); Point(1) = {0, 0, 0}; Point(2) = {1000, 0, 0};'
+        "Point(3) = {500, 100, 0}; Line(1) = {1, 2}; Spline(2) = {2, 3, 1};"
+        "Curve Loop(1) = {1, 2}; Plane Surface(1) = {1}; Mesh.MeshSizeMax = 40;"
+    )
+    glacier = Glacier(MeshFile(path=tmp_path / "lens.geo"), lambda x, z, _: (0, 0), 1.0)
+    before = glacier.surface.volume()
+    assert glacier.run(5.0, 2).surface.volume() - before == pytest.approx(5000, rel=0.04)
+    x, z = glacier.domain.nodes.reshape(-1, 2).T
+    assert np.abs(z[(x < 1e-6) | (x > 1000 - 1e-6)]).max() < 1e-9
+    assert z.max() == pytest.approx(105, abs=0.1)
+
+
+def test_an_outline_rises_evenly():
+    pytest.importorskip("gmsh")
+    turn = np.linspace(0, 2 * np.pi, 100)
+    circle = 1e6 + 100 * np.stack([np.cos(turn), np.sin(turn)], axis=-1)
+    shape = Extrusion(outline=circle, cell_size=40.0, bed=0.0, surface=50.0, cells=(2,))
+    glacier = Glacier(shape, lambda x, y, z: ((x - 1e6) / 200, (y - 1e6) / 200, -z / 100), 1.0)
+    assert glacier.run(1e5, 4).error(lambda at: 100) < 1e-4
+
+
+def test_snowfall_that_is_not_a_number_is_refused():
+    glacier = Glacier(section(100.0), lambda x, z, _: (0, 0), lambda at: np.nan * at["x"])
+    with pytest.raises(InputError, match=r"time\.accumulation"):
+        glacier.run(1.0, 1)
