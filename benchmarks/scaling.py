@@ -62,9 +62,19 @@ def memory(folder: Path) -> Iterator[Row]:
             work = f"{name}, {job.size} cells, peak memory against `check`"
             sizes = megabytes(peak), megabytes(expected)
             yield Row(work, *sizes, f"{miss:+.0%}", "within 30 %", abs(miss) <= 0.3)
-        copies = run.summary["memory"]["fabric_peak_copies"]
-        work = f"{name}, {job.size} cells, fabric memory"
-        yield Row(work, "", "", f"{copies:.1f} copies of f", "at most 12", copies <= 12)
+        yield fabric_copies(name, jobs[0])
+
+
+def fabric_copies(name: str, job: Job) -> Row:
+    """Only the fabric's memory grows with the sphere, so refining that isolates it."""
+    coarse, fine = timed_run(job), timed_run(job.using("fabric.refinement=4"))
+    added = fine.summary["fabric"]["directions"] - coarse.summary["fabric"]["directions"]
+    points = math.prod(job.cells) * 2 ** len(job.cells)
+    copies = (fine.time.peak_bytes - coarse.time.peak_bytes) / (8 * points * added)
+    work = f"{name}, {job.size} cells, 1281 directions against 321"
+    note = "Copies of f are the growth of the peak memory over that of f, at 8 bytes a value."
+    result = f"{copies:.1f} copies of f"
+    return Row(work, fine.time, coarse.time, result, "at most 12", copies <= 12, note)
 
 
 def picard(folder: Path) -> Iterator[Row]:
