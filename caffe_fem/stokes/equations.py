@@ -114,27 +114,38 @@ class Equations:
         self.measure()
         self.follow(self._by_node)
 
-    def stresses(self) -> list[Array]:
-        """The size of the stress in the cells, then of each drag. Kept well above zero."""
+    def adopt_stresses(self) -> list[Array]:
+        """Point tau along the present stress, and return its size: in the cells, then by drag.
+
+        The sizes are kept well above zero, so tau is short where the stress is too small to trust.
+        """
         self.measure()
         inside = stress(self._rate, self.softness, exponent=float(self._exponent.value))
-        sizes = [effective_strain_rate(inside)]
+        comm, squares = self._domain.comm, effective_strain_rate(inside) ** 2
+        floor = 0.05 * comm.allreduce(squares.sum()) / comm.allreduce(squares.size) + 1e-12
+        sizes = [np.sqrt(squares + floor)]
+        self._estimate = scaled(1 / sizes[0], inside)
         for drag in self._terms.drags:
             traction = drag.traction(drag.face.shapes @ self._by_node[drag.face.nodes])
-            sizes.append(np.linalg.norm(traction, axis=-1, keepdims=True))
-        comm, squares = self._domain.comm, sizes[0] ** 2
-        floor = 0.05 * comm.allreduce(squares.sum()) / comm.allreduce(squares.size)
-        return [np.sqrt(size**2 + floor + 1e-12) for size in sizes]
+            sizes.append(np.sqrt((traction**2).sum(axis=-1, keepdims=True) + floor))
+            drag.direction = traction / sizes[-1]
+        return sizes
+
+    def forget(self) -> None:
+        """Set tau to zero, which makes the next step one of Picard's."""
+        self._estimate[:] = 0
+        for drag in self._terms.drags:
+            drag.direction[:] = 0
 
     @contextmanager
     def made_linear(self, stresses: Sequence[Array] | None = None) -> Iterator[None]:
         """Replace the flow law and the drags by the linear laws that agree at these `stresses`."""
         softness, exponent = self.softness, float(self._exponent.value)
         inside, *on_faces = stresses or [_USUAL_STRESS] * (1 + len(self._terms.drags))
-        self._estimate[:] = 0
+        self.forget()
         self.softness, self._exponent.value = softness * inside ** (exponent - 1), 1.0
         for drag, size in zip(self._terms.drags, on_faces, strict=True):
-            drag.reference_stress, drag.direction[:] = size, 0
+            drag.reference_stress = size
         try:
             self.measure()
             yield

@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.sampling import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.boundaries import BoundaryTerms
 from caffe_fem.stokes.matrices import Linearisation, Matrices
 from caffe_fem.stokes.memory import expected_bytes, uses_iterative
+from caffe_fem.stokes.multigrid import strong_axes
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.options import Options
 from caffe_fem.stokes.preconditioners import BlockTriangular, Factorisation, Preconditioner
@@ -23,6 +23,7 @@ from caffe_fem.stokes.system import ScaledSystem
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 400}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _AFFORDABLE_FACTOR = 1e9  # bytes to a rank
+_WORTH_A_FACTOR = {2: 40, 3: 150}  # iterations, by dimension
 
 
 class LinearSolver:
@@ -32,7 +33,8 @@ class LinearSolver:
         self, domain: Domain, nodes: Nodes, vertices: Nodes, terms: BoundaryTerms, solver: Solver
     ) -> None:
         self._domain, self._nodes, self._vertices = domain, nodes, vertices
-        self._terms, self._chosen = terms, solver.petsc
+        self._terms = terms
+        self._chosen = {name.lstrip("-"): value for name, value in solver.petsc.items()}
         mesh = domain.cell.name, domain.comm.allreduce(domain.owned_cells), domain.layer_count
         self._may_switch = (
             solver.linear == "auto"
@@ -45,9 +47,9 @@ class LinearSolver:
     def _create(self, is_iterative: bool) -> None:
         domain, nodes, vertices = self._domain, self._nodes, self._vertices
         self.is_iterative = is_iterative
-        preset = (
-            BlockTriangular.preset(domain, vertices) if is_iterative else Factorisation.preset()
-        )
+        preset = Factorisation.preset()
+        if is_iterative:
+            preset = BlockTriangular.preset(domain, vertices, self._chosen)
         self._options = options = Options(domain.comm, {**_KRYLOV, **preset}, self._chosen)
         # Half of a symmetric matrix is enough, except for Gauss-Seidel and for other packages.
         merge = any(
@@ -56,7 +58,8 @@ class LinearSolver:
             for name, value in options.chosen.items()
         )
         kind = "aij" if merge or (is_iterative and nodes.line_length == 1) else "sbaij"
-        self.matrices = Matrices(domain, nodes, vertices, is_iterative, kind)
+        strong = strong_axes(domain) if is_iterative else None
+        self.matrices = Matrices(domain, nodes, vertices, strong, kind)
         with options.blamed():
             self._preconditioner: Preconditioner = (
                 BlockTriangular(self.matrices, options, self._terms.is_confined)
@@ -82,6 +85,8 @@ class LinearSolver:
         outer.setPythonContext(self._system)
         self._krylov.setFromOptions()
         self._most_iterations = self._krylov.getTolerances()[3]
+        if self.is_iterative and self._may_switch:
+            self._most_iterations = _WORTH_A_FACTOR[self._domain.dimension]
 
     def _create_scatter(self) -> None:
         """From arrays by node to the solver's vectors, where each rank's pressures come last."""
@@ -175,13 +180,7 @@ class LinearSolver:
         return self._krylov.getConvergedReason() > 0, self._krylov.getIterationNumber()
 
     def _switch_or_fail(self) -> None:
-        reason = self._krylov.getConvergedReason()
-        failure = (
-            f"linear solve for the velocity failed after {self._krylov.getIterationNumber()} "
-            f"iterations ({_REASONS.get(reason, reason)})"
-        )
         if self.is_iterative and self._may_switch:
-            note(self._domain.comm, f"An iterative {failure}, so the direct solver took over.")
             interior = self.matrices.interior
             self._create(is_iterative=False)
             self._move(interior)
@@ -191,4 +190,8 @@ class LinearSolver:
             cure = "check the options in solver.petsc"
         elif self.is_iterative:
             cure = 'try solver.linear = "direct"'
-        raise SolverError(f"the {failure}; {cure}")
+        reason = self._krylov.getConvergedReason()
+        raise SolverError(
+            f"the linear solve for the velocity failed after {self._krylov.getIterationNumber()} "
+            f"iterations ({_REASONS.get(reason, reason)}); {cure}"
+        )

@@ -13,7 +13,7 @@ from caffe_fem.jit import compile_c
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.constraints import Constraints
-from caffe_fem.stokes.nodes import Nodes
+from caffe_fem.stokes.nodes import Nodes, grouped
 from caffe_fem.stokes.quadrature import Face, Interior
 from caffe_fem.stokes.sparse import SparseMatrix, components
 
@@ -34,12 +34,12 @@ class Linearisation:
 class Matrices:
     """[[viscous, gradient], [gradient^T, 0]], and `mass`, the pressure's mass matrix over 2 eta.
 
-    With `two_level` there are also `coarse`, the viscous block for degree 1, and on an extruded
-    mesh `lines`, the part of the viscous block within vertical lines of nodes.
+    For multigrid, give the `strong` axes. Then there are also `coarse`, the viscous block for
+    degree 1, and `lines`, its part within the lines or planes of nodes along those axes, if any.
     """
 
     def __init__(
-        self, domain: Domain, nodes: Nodes, vertices: Nodes, two_level: bool, kind: str
+        self, domain: Domain, nodes: Nodes, vertices: Nodes, strong: Sequence[int] | None, kind: str
     ) -> None:
         self.domain, self.nodes, self.vertices = domain, nodes, vertices
         comm, dimension = domain.comm, domain.dimension
@@ -52,12 +52,13 @@ class Matrices:
         self.mass = SparseMatrix(comm, (vertices.size,) * 2, corners, corners)
         self.linear = np.ascontiguousarray(domain.cell.shapes(domain.cell.nodes, 1).round(12))
         self.coarse = self.lines = None
-        if two_level:
+        if strong is not None:
             self.coarse = SparseMatrix(comm, (vertices.size,) * 2, corners, corners, dimension)
-        if two_level and nodes.line_length > 1:
-            lines = fine[:, nodes.cell_lines].reshape(-1, nodes.cell_lines.shape[1])
+        if strong:
+            in_cell = grouped(domain.cell.nodes, strong)
+            lines = fine[:, in_cell].reshape(-1, in_cell.shape[1])
             self.lines = SparseMatrix(comm, (nodes.size,) * 2, lines, lines, dimension, "sbaij")
-            within = components(nodes.cell_lines, dimension)
+            within = components(in_cell, dimension)
             self._line_entries = within[:, :, None] * self._unknowns.shape[1] + within[:, None, :]
 
     def move(self, interior: Interior, constraints: Constraints) -> None:

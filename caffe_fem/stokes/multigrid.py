@@ -1,7 +1,8 @@
 """One multigrid cycle on the velocity, whose coarse level is the velocity of degree 1.
 
 On an extruded mesh the smoother solves each vertical line of nodes exactly, which keeps it
-effective on thin cells. Elsewhere it is symmetric Gauss-Seidel.
+effective on thin cells; where cells are narrow too, it solves planes. On other meshes it is
+symmetric Gauss-Seidel.
 """
 
 from typing import Any
@@ -18,17 +19,34 @@ from caffe_fem.stokes.sparse import SparseMatrix, components, gathered, new_solv
 
 # The smoother's step times the largest eigenvalue that it meets. It is stable up to 2.
 _DAMPED_EIGENVALUE = 1.45
+_STRETCHED = 2.2  # the ratio of a cell's sides from which the smoother must follow the short one
 _MOST_FACTORED = {2: 200_000, 3: 8_000}  # vertices; beyond, the factor costs more than the rest
+# Aggregation alone weakens on thin, fast-sliding cells. The incomplete factor follows the vertical
+# lines, and a few Krylov steps on so small a level cost little.
 _ALGEBRAIC: Table = {
-    "ksp_type": "preonly",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 0.15,
+    "ksp_max_it": 20,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 1500,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    "pc_gamg_coarse_eq_limit": 600,
+    "mg_fine_pc_type": "bjacobi",
+    "mg_fine_sub_pc_type": "icc",
 }
+
+
+def strong_axes(domain: Domain) -> list[int]:
+    """The axes along which an extruded mesh's cells are thin, and nodes strongly coupled."""
+    if domain.layers is None:
+        return []
+    middle = domain.cell.vertices.mean(axis=0, keepdims=True)
+    edges = domain.cell.jacobians(domain.nodes[: domain.owned_cells], middle)[:, 0]
+    totals = domain.comm.allreduce(np.log(np.linalg.norm(edges, axis=1)).sum(axis=0))
+    lengths = np.exp(totals / domain.comm.allreduce(domain.owned_cells))
+    *horizontal, vertical = range(domain.dimension)
+    thin = [axis for axis in horizontal if lengths[axis] * _STRETCHED < lengths.max()]
+    return thin if thin == horizontal else [*thin, vertical]
 
 
 class VelocityCycle:
@@ -52,21 +70,22 @@ class VelocityCycle:
         )
 
     @staticmethod
-    def preset(domain: Domain, vertices: Nodes) -> Table:
+    def preset(domain: Domain, vertices: Nodes, chosen: Table) -> Table:
         smoother: Table = {"ksp_max_it": 2, "pc_type": "sor"}
-        if vertices.line_length > 1:
-            smoother = {
-                "ksp_max_it": 1,
-                "pc_type": "bjacobi",
-                "sub_pc_type": "cholesky",
-                "sub_pc_factor_mat_ordering_type": "natural",
-            }
+        if strong := strong_axes(domain):
+            # Vertical lines are numbered from the bed up, so their factor is a narrow band.
+            banded = {"sub_pc_factor_mat_ordering_type": "natural"}
+            general = {"sub_pc_factor_mat_solver_type": "mumps"}
+            factor = banded if strong == [domain.dimension - 1] else general
+            smoother = {"ksp_max_it": 1, "pc_type": "bjacobi", "sub_pc_type": "cholesky", **factor}
         is_small = domain.comm.allreduce(vertices.size) <= _MOST_FACTORED[domain.dimension]
+        if "velocity_mg_coarse_pc_type" in chosen:
+            is_small = chosen["velocity_mg_coarse_pc_type"] != "gamg"
         return {
             "velocity_ksp_type": "preonly",
             "velocity_pc_type": "mg",
             **prefixed("velocity_mg_levels_", {"ksp_type": "richardson", **smoother}),
-            **prefixed("velocity_mg_coarse_", {**_ALGEBRAIC, **(CHOLESKY if is_small else {})}),
+            **prefixed("velocity_mg_coarse_", CHOLESKY if is_small else _ALGEBRAIC),
         }
 
     def move(self) -> None:

@@ -1,5 +1,6 @@
 """The nodes of a finite element space, shared among ranks and numbered for the linear solver."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,13 @@ from dolfinx import la
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices
 from caffe_fem.parameters.fields import Array
+
+
+def grouped(points: Array, along: Sequence[int]) -> Indices:
+    """The nodes of a quadrilateral or hexahedron, a row for each line or plane along these axes."""
+    across = [axis for axis in range(points.shape[1]) if axis not in along]
+    order = np.lexsort(points.round(6).T[[*along, *across]])
+    return order.reshape(-1, len(np.unique(points.round(6))) ** len(along))
 
 
 class Nodes:
@@ -27,14 +35,13 @@ class Nodes:
         points = space.element.interpolation_points
         foot, height = np.arange(self.count), np.zeros(self.count)
         self.line_length = 1
-        self.cell_lines: Indices = np.arange(len(points))[:, None]
         if domain.layers is not None and domain.layer_count is not None:
             degree = space.ufl_element().degree
             self.line_length = degree * domain.layer_count + 1
-            self.cell_lines = np.lexsort(points.round(6).T[::-1]).reshape(-1, degree + 1)
+            in_cell = grouped(points, along=[domain.dimension - 1])
             for layer in range(domain.layer_count):
                 lines = self.of_cells[domain.layers[: domain.owned_cells] == layer]
-                lines = lines[:, self.cell_lines]
+                lines = lines[:, in_cell]
                 foot[lines] = foot[lines[..., :1]]
                 height[lines] = degree * layer + np.arange(degree + 1)
 

@@ -33,7 +33,7 @@ class Options:
     def __init__(self, comm: Comm, preset: Table, chosen: Table | None = None) -> None:
         self._comm = comm
         self.prefix = f"caffe{next(_serial_numbers)}_"
-        self.chosen = {name.lstrip("-"): value for name, value in (chosen or {}).items()}
+        self.chosen = chosen or {}
         self._is_proven = False
         for name in self.chosen:
             if not re.fullmatch(r"[A-Za-z]\w{0,200}", name, re.ASCII):

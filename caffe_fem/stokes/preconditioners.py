@@ -99,10 +99,10 @@ class BlockTriangular:
         self._source, self._head = matrices.mass.mat.createVecs()
 
     @staticmethod
-    def preset(domain: Domain, vertices: Nodes) -> Table:
+    def preset(domain: Domain, vertices: Nodes, chosen: Table) -> Table:
         pressure = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "icc"}
         return {
-            **VelocityCycle.preset(domain, vertices),
+            **VelocityCycle.preset(domain, vertices, chosen),
             **prefixed("pressure_", pressure),
             **Lubrication.preset(vertices),
         }

@@ -141,13 +141,15 @@ class Stokes:
         """Start from the flow of a linear fluid."""
         with self.equations.made_linear():
             self._step(1e-2, afresh=True)
-            stresses = self.equations.stresses()
+            stresses = self.equations.adopt_stresses()
         # Where only forces drive the ice, that flow has nearly the right stress, and so tells the
         # viscosity. Where boundaries push it, the strain rate does, and Picard's step comes next.
-        if not self._domain.comm.allreduce(int(self._terms.constraints.values.any())):
-            with self.equations.made_linear(stresses):
-                self._step(1e-2, afresh=True)
-            self.equations.settle()
+        if self._domain.comm.allreduce(int(self._terms.constraints.values.any())):
+            self.equations.forget()
+            return
+        with self.equations.made_linear(stresses):
+            self._step(1e-2, afresh=True)
+            self.equations.adopt_stresses()
 
     @cached_property
     def _linear(self) -> LinearSolver:
