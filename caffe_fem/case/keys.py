@@ -42,7 +42,7 @@ class Range:
 
     def cure(self, value: float) -> str:
         hint = self.if_high if value > self.high else self.if_low
-        must = f"it must be {self} {self.unit}".strip()
+        must = f"it must be {self}" + (f" (in {self.unit})" if self.unit else "")
         return f"{must}; {hint}" if hint and abs(value) < inf else must
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from caffe_fem.cli.console import Console
 from caffe_fem.errors import InputError, SolverError
 from caffe_fem.parallel import Comm
-from caffe_fem.runs.launcher import launched
+from caffe_fem.runs.launcher import launched, solver_communicator, without_numba
 
 if TYPE_CHECKING:
     from caffe_fem.case import Case
@@ -37,10 +38,16 @@ def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
     """The case, or None if this rank has no part in it."""
+    from caffe_fem.case.messages import about
     from caffe_fem.runs.runner import as_case
 
     case = as_case(path, options.overrides, comm)
-    return case if case.kind == "flow" or launched()[0] == 0 else None
+    if case.kind != "flow":
+        return case if launched()[0] == 0 else None
+    with about(path), without_numba():
+        solver_communicator(comm)
+        import_module("caffe_fem.runs.flow")
+    return case
 
 
 def _solve(

@@ -31,6 +31,16 @@ class _Stopped(KeyboardInterrupt):
 
 
 def supervised(options: argparse.Namespace) -> int:
+    """Run a command on this rank, and return its exit status."""
+    earlier = {number: signal.getsignal(number) for number in SIGNALS}
+    try:
+        return _on_this_rank(options)
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _on_this_rank(options: argparse.Namespace) -> int:
     rank, size = launched()
     if rank > 0 and options.command not in commands.COLLECTIVE:
         return 0
@@ -56,15 +66,15 @@ def _attempt(options: argparse.Namespace, console: Console, comm: Comm | None) -
         _ignore_signals()
         raise _Stopped(number)
 
-    earlier = {number: signal.signal(number, stop) for number in SIGNALS}
+    for number in SIGNALS:
+        signal.signal(number, stop)
     try:
         with console:
             return _Ending(getattr(commands, options.command)(options, console, comm))
     except (Exception, KeyboardInterrupt) as error:
         return _Ending(*_described(error, comm), on_every_rank(error))
     finally:
-        for number, handler in earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        _ignore_signals()  # this rank only waits now, for those that have heard the signal too
 
 
 def _ignore_signals() -> None:

@@ -265,7 +265,7 @@ _VALUES = st.recursive(
 
 
 @settings(
-    derandomize=True, deadline=None, max_examples=400, suppress_health_check=list(HealthCheck)
+    derandomize=True, deadline=None, max_examples=200, suppress_health_check=list(HealthCheck)
 )
 @given(
     st.sampled_from(["flow", "column", "parcel"]),

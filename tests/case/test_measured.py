@@ -25,11 +25,11 @@ def table(header, *columns):
         ("10 0.5 0.3 0.2\n20 0.7 0.2 0.1\n", None),
         ("0.5 0.3 0.2 10\n0.7 0.2 0.1 20\n", None),
         (
-            "Tiefe [km];\u03bb\u2081;\u03bb\u2082;\u03bb\u2083\n0,01;0,5;0,3;0,2\n0,02;0,7;0,2;0,1\n",
+            "Tiefe [km];\u03bb\u2081;\u03bb2;\u03bb3\n0,01;0,5;0,3;0,2\n0,02;0,7;0,2;0,1\n",
             None,
         ),
         (
-            "Depth (m),Eigenvalue 1 [%],Eigenvalue 2 [%],Eigenvalue 3 [%]\n10,50,30,20\n20,70,20,10\n",
+            "Depth (m),Eigenvalue 1 [%],Eigenvalue 2 [%],lam3 [%]\n10,50,30,20\n20,70,20,10\n",
             None,
         ),
         ("Depth top,Depth bot,e1,e2,e3\n9,11,0.5,0.3,0.2\n19,21,0.7,0.2,0.1\n", None),
@@ -40,7 +40,7 @@ def table(header, *columns):
         ),
         ("7 10 0.5 0.3 0.2\n8 20 0.7 0.2 0.1\n", "skip,depth,eigenvalue,eigenvalue,eigenvalue"),
         (
-            "depth,e1,e2,e3,e1 weighted,e2 weighted,e3 weighted\n10,1,0,0,0.5,0.3,0.2\n20,1,0,0,0.7,0.2,0.1\n",
+            "depth,e1,e2,e3,e1_w,e2_w,e3 weighted\n10,1,0,0,0.5,0.3,0.2\n20,1,0,0,0.7,0.2,0.1\n",
             None,
         ),
     ],

@@ -39,6 +39,7 @@ def columns(path, unit="m"):
         '"x\n(km)",bed\n0,-12.5\n0.5,1250.25\n1,7\n',
         "Distance along flow (km) Bed height (m)\n0 -12.5\n0.5 1250.25\n1 7\n",
         "% x_km, bed_m\n0 -12.5\n0.5 1250.25\n1 7\n",
+        "0 -12.5\n500 1250.25\n1000 7\n\x0c\n",
         "km m\n0 -12.5\n0.5 1250.25\n1 7\n",
     ],
 )

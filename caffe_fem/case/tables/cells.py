@@ -111,13 +111,19 @@ def groups_thousands(cells: Sequence[str]) -> bool:
     return any(cell.count(".") + cell.count(",") > 1 and is_number(cell) for cell in set(cells))
 
 
-def plain_numbers(cells: Sequence[str]) -> Array | None:
-    """The quick way, for cells that Python reads as they are."""
-    joined = "".join(cells)
-    if "_" in joined or not joined.isascii():
-        return None
+def plain_number(cell: str) -> float:
+    """Raises ValueError unless the cell is missing, or a number as programs write them."""
     try:
-        values = np.array([float(cell) if cell else nan for cell in cells])
+        return float(cell.replace("_", "?"))  # Python reads 1_0 as 10
+    except ValueError:
+        if is_missing(cell.strip()):
+            return nan
+        raise
+
+
+def plain_numbers(cells: Sequence[str]) -> Array | None:
+    try:
+        values = np.array(list(map(plain_number, cells)))
     except ValueError:
         return None
     return None if np.isinf(values).any() else values

@@ -1,6 +1,7 @@
 """Read a text table into columns of numbers, keeping each row's line for messages."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -25,6 +26,7 @@ LARGEST = 250_000_000  # bytes
 MOST_COLUMNS = 1000
 _LONGEST_LINE = 100_000
 _LONGEST_PREAMBLE = 5000  # lines
+_EMPTY = re.compile(r'[\s,;|"]*')
 
 _NO_DATA = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768)
 _NO_DATA_IF_OUTLYING = (-999, -999.9, -999.99, -999.25, -99, -99.9, -99.99, 999, 9999, 99999)
@@ -156,49 +158,65 @@ def _read(path: Path) -> Table:
     kept = [
         number
         for number, line in enumerate(lines)
-        if line[:1].isdigit() or (line.strip(' \t,;|"\u00a0') and not is_comment(line))
+        if line[:1].isdigit() or not (_EMPTY.fullmatch(line) or is_comment(line))
     ]
-    candidates = [lines[n] for n in kept[:: len(kept) // 100 + 1] if re.search(r"\d", lines[n])]
-    sample = [line for line in candidates if line.count(",") + len(line.split()) < 4 * MOST_COLUMNS]
-    shape = Shape.of(sample, cells.choose_delimiter(sample))
-    if len(sample) < len(candidates) / 2 or (shape and shape.width > MOST_COLUMNS):
-        raise InputError(f"{path} is over the limit of {MOST_COLUMNS} columns; give a row a line")
-    rows = (i for i, n in enumerate(kept[:_LONGEST_PREAMBLE]) if shape and shape.is_row(lines[n]))
-    if shape is None or (first := next(rows, None)) is None:
-        raise InputError(
-            f"{path} holds no table of numbers; give two or more columns, separated by commas, "
-            "semicolons, tabs or spaces"
-        )
-    above, body = lines[: kept[first]], kept[first:]
-    names = _names(path, above, lines[body[0]], shape)
-    notes = []
-    if first and shape.holds_a_number(lines[kept[first - 1]]):
-        if names and len(cells.split(lines[kept[first - 1]], shape.delimiter)) == shape.width:
-            above, body = lines[: kept[first - 1]], kept[first - 1 :]  # a row with a slip in it
-        else:
-            notes += [f"{path.name}: the table is taken to start at line {body[0] + 1}"]
-    elif not names and is_counted_header(
-        *(cells.split(lines[n], shape.delimiter) for n in (body * 2)[:2])
-    ):
-        notes += [f"{path.name}: line {body.pop(0) + 1} is taken to number the columns"]
-    end = len(body)
-    while len(body) > 1 and _is_footer(lines[body[-1]], shape):
-        last = body.pop()
-    if len(body) < end:
-        notes += [f"{path.name}: the table is taken to end above line {last + 1}"]
+    shape, first = _shape_and_start(path, lines, kept)
+    above = lines[: kept[first]]
+    names = _names(path, above, lines[kept[first]], shape)
+    body, notes = _body(path, lines, kept, first, shape, named=names is not None)
     faults: dict[int, cells.Fault] = {}
     values = _quickly(lines, body, shape)
     if values is None:
-        body = [number for number in body if lines[number] not in above[-3:]]  # repeated headers
+        header = lines[: body[0]][-3:]  # joined files repeat it
+        body = body[:1] + [number for number in body[1:] if lines[number] not in header]
         values, faults = _carefully(path, lines, body, shape)
     headings = [Heading.of(name) for name in names or [""] * shape.width]
-    if shape.delimiter == "\t":  # tabs that only align the columns
-        used = [i for i, h in enumerate(headings) if h.text or i in faults or i in shape.numeric]
-        used = sorted({*used, *np.flatnonzero(np.isfinite(values).any(axis=0)).tolist()})
+    if shape.delimiter == "\t":  # drop the empty columns between tabs that only align
+        filled = np.isfinite(values).any(axis=0)
+        used = [i for i, heading in enumerate(headings) if heading.text or i in faults or filled[i]]
         faults = {used.index(i): fault for i, fault in faults.items()}
         headings, values = [headings[i] for i in used], values[:, used]
     stray = None if any(heading.unit for heading in headings) else unit_named_in(above[-20:])
     return Table(path, tuple(headings), values, np.array(body) + 1, faults, stray, tuple(notes))
+
+
+def _shape_and_start(path: Path, lines: list[str], kept: list[int]) -> tuple[Shape, int]:
+    """The rows' shape, and which of the kept lines is the first of them."""
+    candidates = [lines[n] for n in kept[:: len(kept) // 100 + 1] if re.search(r"\d", lines[n])]
+    sample = [
+        line for line in candidates if len(re.findall(r"[,;|\t]| +", line)) < 4 * MOST_COLUMNS
+    ]
+    shape = Shape.of(sample, cells.choose_delimiter(sample))
+    if len(sample) < len(candidates) / 2 or (shape and shape.width > MOST_COLUMNS):
+        raise InputError(f"{path} is over the limit of {MOST_COLUMNS} columns; give a row a line")
+    for index, number in enumerate(kept[:_LONGEST_PREAMBLE]):
+        if shape and shape.is_row(lines[number]):
+            return shape, index
+    raise InputError(
+        f"{path} holds no table of numbers; give two or more columns, separated by commas, "
+        "semicolons, tabs or spaces"
+    )
+
+
+def _body(
+    path: Path, lines: list[str], kept: list[int], first: int, shape: Shape, *, named: bool
+) -> tuple[list[int], list[str]]:
+    """The lines of the rows, with notes on any numbers that are left out above or below."""
+    body, notes = kept[first:], []
+    opening = [cells.split(lines[number], shape.delimiter) for number in body[:2]]
+    if first and shape.holds_a_number(before := lines[kept[first - 1]]):
+        if named and len(cells.split(before, shape.delimiter)) == shape.width:
+            body = kept[first - 1 :]  # a row with a slip in it
+        else:
+            notes.append(f"{path.name}: the table is taken to start at line {body[0] + 1}")
+    elif not named and len(opening) == 2 and is_counted_header(*opening):
+        notes.append(f"{path.name}: line {body.pop(0) + 1} is taken to number the columns")
+    end = body[-1]
+    while len(body) > 1 and _is_footer(lines[body[-1]], shape):
+        body.pop()
+    if body[-1] < end:
+        notes.append(f"{path.name}: the table is taken to end at line {body[-1] + 1}")
+    return body, notes
 
 
 def _is_footer(line: str, shape: Shape) -> bool:
@@ -246,20 +264,22 @@ def _names(path: Path, above: list[str], first_row: str, shape: Shape) -> list[s
 
 
 def _quickly(lines: list[str], body: list[int], shape: Shape) -> Array | None:
-    """NumPy's reader, for a table that holds nothing but plain numbers."""
+    """NumPy's reader, for a table that holds only plain numbers and gaps."""
     rows = [lines[number] for number in body]
-    if shape.delimiter != "," and "," in rows[0] + rows[-1]:
-        sample = [cell for row in rows[:50] for cell in cells.split(row, shape.delimiter)]
+    some = rows[:: len(rows) // 100 + 1]
+    if shape.delimiter != "," and any("," in row for row in some):
+        sample = [cell for row in some for cell in cells.split(row, shape.delimiter)]
         if cells.decimal_marks(sample) != {","} or any("." in row for row in rows):
             return None
         rows = [row.replace(",", ".") for row in rows]
-    try:
-        values = np.loadtxt(rows, delimiter=shape.delimiter, comments=None, ndmin=2)
-    except ValueError:
-        return None
-    return (
-        values if values.shape == (len(rows), shape.width) and not np.isinf(values).any() else None
-    )
+    for converter in (None, cells.plain_number):
+        with suppress(ValueError):
+            values = np.loadtxt(
+                rows, delimiter=shape.delimiter, comments=None, converters=converter, ndmin=2
+            )
+            fits = values.shape == (len(rows), shape.width)
+            return values if fits and not np.isinf(values).any() else None
+    return None
 
 
 def _carefully(
@@ -284,6 +304,11 @@ def _carefully(
     grouped = any(cells.groups_thousands(column[:2000]) for column in columns)
     values, faults = np.empty((len(rows), shape.width)), {}
     for index, column in enumerate(columns):
+        if index not in shape.numeric:  # text need not be read to its end
+            values[:, index] = np.nan
+            if fault := cells.numbers(column[:100], marks, grouped, shape.delimiter)[1]:
+                faults[index] = fault
+                continue
         plain = None if "," in marks else cells.plain_numbers(column)
         values[:, index], fault = (
             cells.numbers(column, marks, grouped, shape.delimiter)

@@ -1,0 +1,110 @@
+"""The manual's commands and snippets work.
+
+Each page runs in a folder of its own. A comment on the line above a block can say:
+
+    <!-- file: NAME -->          save the block under that name
+    <!-- needs: MODULE -->       skip the rest of the page without it
+    <!-- not tested: REASON -->  only parse the block
+"""
+
+import inspect
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import caffe_fem
+from caffe_fem.case.document import read_document
+from caffe_fem.case.validation import validated
+from caffe_fem.cli.arguments import parse
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^(?:<!-- ([a-z ]+): (.*?) -->\n)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
+# These install or build the project, or need a scheduler or a checkout.
+ELSEWHERE = re.compile(
+    r"(?<![\w-])(make|pip|docker|git|conda|mamba|apt|apt-get|sbatch|srun|SBATCH)\s|-m benchmarks"
+)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def call(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0, f"{command[-1]}\n{done.stdout}{done.stderr}"
+
+
+def parse_commands(script):
+    subprocess.run(["bash", "-n", "-c", script], check=True)
+    for line in script.replace("\\\n", " ").splitlines():
+        found = re.search(
+            r"(?:^|[ /])caffe-fem ((?:run|demo|check|core|plot|fabric|fit)\b[^|;&>]*)", line
+        )
+        if found and not line.lstrip().startswith("#") and "--help" not in line:
+            parse(shlex.split(found[1], comments=True))
+
+
+@each_page
+def test_blocks(page, tmp_path):
+    snippets = []
+    try:
+        for mark, detail, language, text in BLOCK.findall(page.read_text()):
+            if mark == "needs":
+                pytest.importorskip(detail)
+            if mark == "file":
+                (tmp_path / detail).write_text(text)
+            runs = mark not in ("not tested", "file")
+            if language == "toml" and "kind" in tomllib.loads(text):
+                (tmp_path / ".block.toml").write_text(text)
+                validated(read_document(tmp_path / ".block.toml"))
+            elif language in ("sh", "bash"):
+                parse_commands(text)
+                if runs and not ELSEWHERE.search(text):
+                    call(["bash", "-e", "-c", text], tmp_path)
+            elif language == "python":
+                compile(text, page.name, "exec")
+                snippets += [text] if runs else []
+    finally:
+        if snippets:
+            call([sys.executable, "-c", "\n".join(snippets)], tmp_path)
+
+
+@each_page
+def test_links(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", BLOCK.sub("", page.read_text())):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_page_of_case_keys_is_current():
+    page = runpy.run_path(ROOT / "docs" / "make_case_keys.py")["page"]()
+    assert (ROOT / "docs" / "case-keys.md").read_text() == page, "run docs/make_case_keys.py"
+
+
+@pytest.mark.parametrize(
+    "name", [*dir(caffe_fem), *(f"physics.{n}" for n in caffe_fem.physics.__all__)]
+)
+def test_every_public_name_is_documented_with_its_arguments(name):
+    page = (ROOT / "docs" / "api.md").read_text()
+    if name == "Fabric":
+        pytest.importorskip("dolfinx")
+    owner, _, name = name.rpartition(".")
+    value = getattr(caffe_fem.physics if owner else caffe_fem, name)
+    if inspect.isfunction(value) or name == "Fabric":
+        written = re.search(rf"`{name}\((.*?)\)`", page.replace("=()", ""))[1]
+        names = [part.partition("=")[0] for part in written.split(", ") if part not in ("*", "")]
+        assert names == list(inspect.signature(value).parameters)
+    elif name != "__version__":
+        assert f"`{name}`" in page
