@@ -13,14 +13,14 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pictures import Pictures, read_pictures, write_pictures
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, write_csv
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, read_csv, write_csv
 from caffe_fem.runs.context import Outcome, RunContext
 from caffe_fem.runs.finished import read_summary
 from caffe_fem.runs.serial import fabric_summary, stored_table
 from caffe_fem.sphere.rates import sphere_of
 
 DRAWN = ("depth", "vx", "fluidity")
-_PROFILES = (*DRAWN[:2], "vz", "stress", "fluidity", "temperature", "age")
+_PROFILES = ("depth", "vx", "vz", "stress", "fluidity", "temperature", "age")
 _EXTRAS = ("shear_rate", "vertical_strain_rate", "homologous_temperature", "negative_mass")
 
 
@@ -75,9 +75,12 @@ def _misfit(table: dict[str, Array], measured: MeasuredFabric) -> float | None:
 
 def redraw(folder_path: Path) -> None:
     from caffe_fem.results.figures.column import draw_column
+    from caffe_fem.results.figures.fit import draw_fit
 
     table = stored_table(folder_path / "profile.csv", *DRAWN)
     pictures = read_pictures(folder_path, len(table["depth"]))
     several_roots = read_summary(folder_path).get("several_roots", ())
     with OutputFolder(folder_path) as folder:
         draw_column(folder, table, pictures, several_roots, stored_output(folder_path).measured)
+        if (folder_path / "fit.csv").is_file():
+            draw_fit(folder, read_csv(folder_path / "fit.csv"))

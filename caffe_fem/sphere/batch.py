@@ -7,6 +7,7 @@ steps through a segment, so they should be of like cost.
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.cache import cache_directory
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.anisotropy import LARGEST_DEFORMABILITY
 from caffe_fem.sphere.equation import (
     BLEND_END,
     BLEND_START,
@@ -22,12 +24,11 @@ from caffe_fem.sphere.equation import (
     ROTATION_STIFFNESS,
     outlets_of,
 )
+from caffe_fem.sphere.lanes import LANES, everywhere, larger, load, rows, smaller, store
 from caffe_fem.sphere.mesh import Sphere
 
-LANES = 32  # parcels in a batch
 Singles = NDArray[np.float32]
-_ZERO, _ONE = np.float32(0), np.float32(1)
-_TINY = np.float32(1e-25)  # f stays above subnormal numbers, which are slow
+_TINY = 1e-25  # added to f, which keeps it from the slow subnormal numbers
 
 
 def advance(
@@ -35,8 +36,8 @@ def advance(
     start: Array,
     turning: Array,
     form: Array,
-    diffusivity: Array,
-    migration_rate: Array,
+    diffusion: Array,
+    migration: Array,
     hardness_offset: float | None,
     kept: NDArray[np.bool_],
 ) -> tuple[Singles, Singles]:
@@ -45,205 +46,143 @@ def advance(
     All begin with the distribution `start`. The rates have the axes (parcels, segments) first.
     Returns the moments and the negative mass after each `kept` segment.
     """
-    count = len(turning)
-    lanes = np.arange(LANES) % count
-
-    def across(values: Array) -> Singles:
-        return np.ascontiguousarray(np.moveaxis(values[lanes], 0, -1), dtype=np.float32)
-
-    distribution = np.repeat(start.astype(np.float32)[:, None], LANES, axis=1)
-    records = np.zeros((int(kept.sum()), 16, LANES), np.float32)
-    rates = [turning.reshape(count, -1, 9), form, diffusivity, migration_rate]
-    offset = np.float32(-1 if hardness_offset is None else hardness_offset)
-    _advance(_tables(sphere), distribution, *map(across, rates), offset, kept, records)
-    records = np.moveaxis(records, -1, 0)[:count]
-    return records[..., :15], records[..., 15]
+    count, size = len(turning), sphere.size
+    rates = rows(len(kept), 26)
+    parts = turning.reshape(count, -1, 9), form, diffusion[..., None], migration[..., None]
+    rates[..., :count] = np.moveaxis(np.concatenate(parts, axis=-1), 0, -1)
+    distribution, records = rows(size), rows(int(kept.sum()), 16)
+    distribution[:] = start[:, None]
+    work = (rows(6 * size), *(rows(size) for _ in range(4)))
+    _advance(_tables(sphere), work, distribution, rates, hardness_offset or 0.0, kept, records)
+    found = np.moveaxis(records, -1, 0)[:count]
+    return found[..., :15], found[..., 15]
 
 
 @cache
 def _tables(sphere: Sphere) -> tuple[NDArray, ...]:
     outlets = outlets_of(sphere)
-    outlet, direction = np.divmod(outlets.inlet, sphere.size)
-    indices = outlets.ring, 6 * direction + outlet
     values = (outlets.flux_table, outlets.conductance, outlets.face_weights)
     scalars = (outlets.crystal_moments, sphere.weights, outlets.diffusive_loss)
     return (
-        *(np.ascontiguousarray(table.T, dtype=np.uint32) for table in indices),
-        *(np.ascontiguousarray(table.T, dtype=np.float32) for table in values + scalars),
+        *(np.ascontiguousarray(table.T, np.uint32) for table in (outlets.ring, outlets.target)),
+        *(np.ascontiguousarray(table.T, np.float32) for table in values + scalars),
     )
 
 
-def _compiled(function: Callable) -> Callable:
+def _cached(function: Callable) -> Callable:
     """Compile on first use, and keep the result in our cache: the package may be read-only."""
     callers_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_directory() / "numba")
     try:
-        return numba.njit(cache=True, fastmath=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     finally:
         numba.config.CACHE_DIR = callers_choice
 
 
-@_compiled
+_part = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@_cached
 def _advance(
     tables: tuple,
+    work: tuple,
     f: Singles,
-    turning: Singles,
-    form: Singles,
-    diffusivity: Singles,
-    migration_rate: Singles,
-    offset: np.float32,
+    rates: Singles,
+    offset: float,
     kept: NDArray,
     records: Singles,
 ) -> None:
     crystal_moments, weights = tables[5], tables[6]
-    size = len(f)
-    flux = np.empty((6 * size, LANES), np.float32)
-    leaving = np.empty((6 * size, LANES), np.float32)
-    spread, decay = np.empty_like(f), np.empty_like(f)
-    first, second = np.empty_like(f), np.empty_like(f)
-    blend, regrowth = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
+    flux, spread, decay, trial, gain = work
     row = 0
     for segment in range(len(kept)):
-        rates = diffusivity[segment], migration_rate[segment], offset
-        stiffness = _coefficients(
-            tables, turning[segment], form[segment], rates, flux, spread, decay
-        )
-        steps = int(np.ceil(stiffness))
+        steps = _coefficients(tables, rates[segment], offset, flux, spread, decay)
         for _ in range(steps):
-            _normalise(weights, f, decay, blend, regrowth)
+            blend, regrowth = _normalise(weights, f, decay)
             # Horner's form of a third-order step, as the equation is linear within it.
-            for divisor, source, result in ((3, f, first), (2, first, second), (1, second, first)):
-                _outflow(tables, source, flux, spread, blend, leaving)
+            for divisor, source, result in ((3, f, trial), (2, trial, trial), (1, trial, f)):
+                _exchange(tables, source, flux, spread, blend, gain)
                 step = np.float32(1 / (divisor * steps))
-                _update(tables, f, source, leaving, decay, regrowth, step, result)
-            for v in range(size):
-                for p in range(LANES):
-                    f[v, p] = first[v, p] if abs(first[v, p]) > _TINY else _TINY
+                for v in range(len(weights)):
+                    own = load(source, v)
+                    rate = load(gain, v) * (np.float32(1) / weights[v]) + load(decay, v) * own
+                    store(result, v, load(f, v) + step * (rate + regrowth * larger(own, 0.0)))
+                    store(gain, v, everywhere(0.0))
         if kept[segment]:
-            _normalise(weights, f, decay, blend, regrowth)
-            for v in range(size):
-                weight = weights[v]
+            _normalise(weights, f, decay)
+            for v in range(len(weights)):
+                mass = weights[v] * load(f, v)
                 for m in range(15):
-                    moment = weight * crystal_moments[v, m]
-                    for p in range(LANES):
-                        records[row, m, p] += moment * f[v, p]
-                for p in range(LANES):
-                    records[row, 15, p] += weight * max(-f[v, p], _ZERO)
-            row += 1
+                    store(records, row + m, load(records, row + m) + crystal_moments[v, m] * mass)
+                store(records, row + 15, load(records, row + 15) - smaller(mass, 0.0))
+            row += 16
 
 
-@_compiled
+@_part
 def _coefficients(
-    tables: tuple,
-    a: Singles,
-    form: Singles,
-    rates: tuple,
-    flux: Singles,
-    spread: Singles,
-    decay: Singles,
-) -> float:
-    """Fill `flux`, `spread` and `decay`, and return the greatest stiffness."""
-    flux_table, crystal_moments, weights, diffusive_loss = (
-        tables[2],
-        tables[5],
-        tables[6],
-        tables[7],
-    )
-    diffusivity, migration_rate, offset = rates
-    loss, crystal = np.zeros(LANES, np.float32), np.empty(LANES, np.float32)
-    total = np.empty(LANES, np.float32)
+    tables: tuple, rates: Singles, offset: float, flux: Singles, spread: Singles, decay: Singles
+) -> int:
+    """Fill `flux`, `spread` and `decay` for a segment, and return the steps that it needs."""
+    _, _, flux_table, _, _, crystal_moments, weights, diffusive_loss = tables
+    diffusion, migration, loss = load(rates, 24), load(rates, 25), everywhere(0.0)
     for v in range(len(weights)):
-        total[:] = 0
+        total = everywhere(0.0)
         for k in range(6):
-            for p in range(LANES):
-                value = _ZERO
-                for entry in range(9):
-                    value += flux_table[v, k, entry] * a[entry, p]
-                flux[6 * v + k, p] = max(value, _ZERO)
-                total[p] += max(value, _ZERO)
-        for p in range(LANES):
-            value = _ZERO
-            for m in range(15):
-                value += crystal_moments[v, m] * form[m, p]
-            crystal[p] = max(value, _ZERO)
-        rotation = np.float32(ROTATION_STIFFNESS / weights[v])
-        diffusion = np.float32(DIFFUSION_STIFFNESS * diffusive_loss[v])
-        for p in range(LANES):
-            spread[v, p] = diffusivity[p] / (_ONE if offset < 0 else crystal[p] + offset)
-            decay[v, p] = migration_rate[p] * (crystal[p] - np.float32(2.5))
-            loss[p] = max(loss[p], rotation * total[p] + diffusion * spread[v, p])
-    stiffness = 0.0
-    for p in range(LANES):
-        stiffness = max(stiffness, loss[p] + migration_rate[p])
-        stiffness = max(stiffness, MIGRATION_STIFFNESS * migration_rate[p])
-    return stiffness
+            across = everywhere(0.0)
+            for entry in range(9):
+                across += flux_table[v, k, entry] * load(rates, entry)
+            store(flux, 6 * v + k, larger(across, 0.0))
+            total += larger(across, 0.0)
+        crystal = everywhere(0.0)
+        for m in range(15):
+            crystal += crystal_moments[v, m] * load(rates, 9 + m)
+        hardened = diffusion / (larger(crystal, 0.0) + offset) if offset else diffusion
+        store(spread, v, hardened)
+        store(decay, v, migration * (crystal - LARGEST_DEFORMABILITY))
+        total *= ROTATION_STIFFNESS / weights[v]
+        loss = larger(loss, total + DIFFUSION_STIFFNESS * diffusive_loss[v] * hardened)
+    stiffness = np.empty(LANES, np.float32)
+    store(stiffness, 0, larger(loss + migration, MIGRATION_STIFFNESS * migration))
+    steps = 0
+    for lane in range(LANES):
+        steps = max(steps, int(np.ceil(stiffness[lane])))
+    return steps
 
 
-@_compiled
-def _normalise(
-    weights: Singles, f: Singles, decay: Singles, blend: Singles, regrowth: Singles
-) -> None:
-    """Scale f to unit mass, and fill what its sums decide: the faces' blend and Gamma s."""
-    mass, positive = np.zeros(LANES, np.float32), np.zeros(LANES, np.float32)
-    lost = np.zeros(LANES, np.float32)
+@_part
+def _normalise(weights: Singles, f: Singles, decay: Singles) -> tuple[Any, Any]:
+    """Scale f to unit mass, and return what its sums decide: the faces' blend, and Gamma s."""
+    mass = positive = lost = everywhere(0.0)
     for v in range(len(weights)):
-        weight = weights[v]
-        for p in range(LANES):
-            mass[p] += weight * f[v, p]
-            positive[p] += weight * max(f[v, p], _ZERO)
-            lost[p] -= weight * f[v, p] * decay[v, p]
-    for p in range(LANES):
-        excess = positive[p] / mass[p] - 1 - BLEND_START
-        blend[p] = min(max(excess / (BLEND_END - BLEND_START), 0), 1)
-        regrowth[p] = lost[p] / positive[p]
-        mass[p] = 1 / mass[p]
+        share = weights[v] * load(f, v)
+        mass += share
+        positive += larger(share, 0.0)
+        lost -= share * load(decay, v)
+    scale = 1.0 / mass
     for v in range(len(weights)):
-        for p in range(LANES):
-            f[v, p] *= mass[p]
+        store(f, v, scale * load(f, v) + _TINY)
+    excess = (positive * scale - 1.0 - BLEND_START) / (BLEND_END - BLEND_START)
+    return smaller(larger(excess, 0.0), 1.0), lost / positive
 
 
-@_compiled
-def _outflow(
-    tables: tuple, f: Singles, flux: Singles, spread: Singles, blend: Singles, leaving: Singles
+@_part
+def _exchange(
+    tables: tuple, f: Singles, flux: Singles, spread: Singles, blend: Any, gain: Singles
 ) -> None:
-    ring, conductances, face_weights = tables[0], tables[3], tables[4]
+    """Add to `gain` the mass that rotation and diffusion bring to each direction."""
+    ring, target, _, conductance, w, _, _, _ = tables
+    sharp = 1.0 - blend
     for v in range(len(f)):
-        r1, r2, r3 = ring[v, 1], ring[v, 2], ring[v, 3]
-        r4, r5, r6 = ring[v, 4], ring[v, 5], ring[v, 6]
+        own = load(f, v)
+        # The face's weights sum to 1, so only the differences from f itself need them.
+        d1, d2 = load(f, ring[v, 1]) - own, load(f, ring[v, 2]) - own
+        d3, d4 = load(f, ring[v, 3]) - own, load(f, ring[v, 4]) - own
+        d5, d6 = load(f, ring[v, 5]) - own, load(f, ring[v, 6]) - own
+        diffusing, total = load(spread, v) * own, everywhere(0.0)
         for k in range(6):
-            # The weights sum to 1, and the blend scales all that differs from f itself.
-            w0, w1, w2 = face_weights[v, k, 0] - _ONE, face_weights[v, k, 1], face_weights[v, k, 2]
-            w3, w4 = face_weights[v, k, 3], face_weights[v, k, 4]
-            w5, w6 = face_weights[v, k, 5], face_weights[v, k, 6]
-            conductance, outlet = conductances[v, k], 6 * v + k
-            for p in range(LANES):
-                own = f[v, p]
-                rise = w0 * own + w1 * f[r1, p] + w2 * f[r2, p] + w3 * f[r3, p]
-                rise += w4 * f[r4, p] + w5 * f[r5, p] + w6 * f[r6, p]
-                face = own + rise - blend[p] * rise
-                leaving[outlet, p] = flux[outlet, p] * face + conductance * spread[v, p] * own
-
-
-@_compiled
-def _update(
-    tables: tuple,
-    start: Singles,
-    f: Singles,
-    leaving: Singles,
-    decay: Singles,
-    regrowth: Singles,
-    step: np.float32,
-    result: Singles,
-) -> None:
-    inlet, weights = tables[1], tables[6]
-    for v in range(len(f)):
-        i0, i1, i2 = inlet[v, 0], inlet[v, 1], inlet[v, 2]
-        i3, i4, i5 = inlet[v, 3], inlet[v, 4], inlet[v, 5]
-        per_area = _ONE / weights[v]
-        for p in range(LANES):
-            gain = leaving[i0, p] + leaving[i1, p] + leaving[i2, p]
-            gain += leaving[i3, p] + leaving[i4, p] + leaving[i5, p]
-            for k in range(6):
-                gain -= leaving[6 * v + k, p]
-            source = decay[v, p] * f[v, p] + regrowth[p] * max(f[v, p], _ZERO)
-            result[v, p] = start[v, p] + step * (per_area * gain + source)
+            rise = w[v, k, 1] * d1 + w[v, k, 2] * d2 + w[v, k, 3] * d3
+            rise = rise + w[v, k, 4] * d4 + w[v, k, 5] * d5 + w[v, k, 6] * d6
+            leaving = load(flux, 6 * v + k) * (own + sharp * rise) + conductance[v, k] * diffusing
+            store(gain, target[v, k], load(gain, target[v, k]) + leaving)
+            total += leaving
+        store(gain, v, load(gain, v) - total)

@@ -44,7 +44,7 @@ class Column:
     turning_below: float | None  # the depth from which shear turns the fabric over and over
     averaged_below: float | None  # the depth from which the phase of a turn is lost
     steps: int
-    pictured: Array = field(repr=False)  # rows
+    pictured: NDArray = field(repr=False)  # rows
     pictures: Array = field(repr=False)  # the distribution there, on the problem's sphere
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from caffe_fem import physics
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
+from caffe_fem.physics.algebra import Scalar
 from caffe_fem.sphere.equation import deformability_form
 
 SHEAR = np.array([[0.0, 0.0, 1.0], [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]])  # dvx/dz = 1
@@ -51,7 +52,7 @@ class ShearLaw:
         self._geometry = np.log(cos) - self.ice.exponent * np.log(sin)
         self._scan = self._powers[:, ::_SPLITS].copy(), self._geometry[::_SPLITS].copy()
 
-    def level(self, thinning: Array, shear_stress: Array, softness: Array) -> Array:
+    def level(self, thinning: Scalar, shear_stress: Scalar, softness: Scalar) -> Array:
         """ln of the normal rate over the rate that the shear stress gives isotropic ice."""
         logs = [np.log(np.maximum(v, _NOTHING)) for v in (self._size * thinning, shear_stress)]
         return logs[0] - self.ice.exponent * logs[1] - np.log(softness)
@@ -112,7 +113,7 @@ class ShearLaw:
         return Flow(2 * rate * sin, rate, stress, deformability, enhancement, np.array(several))
 
 
-def _cos_and_sin(log_tangent: Array | float) -> tuple[Array, Array]:
+def _cos_and_sin(log_tangent: Scalar) -> tuple[Scalar, Scalar]:
     tangent = np.exp(log_tangent)
     cos = 1 / np.hypot(1, tangent)
     return cos, tangent * cos

@@ -45,7 +45,8 @@ class Descent:
 def sink(problem: ColumnProblem, depths: Array) -> Descent:
     """Carry the fabric through rising `depths`, which start at 0 and end above the bed."""
     ice = _SinkingIce(problem)
-    states, lost = [], []
+    states: list[Array] = []
+    lost = []
     depth, shear_rate, total = 0.0, 0.0, 0.0
     for reached, state, _ in ice.stepper.march(ice.slope, ice.start, depths):
         total += (reached - depth) * (shear_rate + ice.shear_rate) / 2
@@ -83,10 +84,10 @@ class _SinkingIce:
 
     def slope(self, depth: float, state: Array) -> Slope:
         """The fabric's change for each metre of depth."""
-        thinning, sinking = vertical_motion(self.problem, depth)
+        thinning, sinking = map(float, vertical_motion(self.problem, depth))
         if self.feels_shear:
             stress = self.problem.slope * self.problem.ice.weight * depth
-            softness = np.interp(depth, self._depths, self._table.softness)
+            softness = float(np.interp(depth, self._depths, self._table.softness))
             level = float(self.law.level(thinning, stress, softness))
             root = self.law.log_tangent(self._moments(state), level)[0]
             self.shear_rate, strain_rate, form = self.law.rates(root, thinning)
@@ -116,7 +117,11 @@ class _SinkingIce:
         if not any(map(callable, fields)):
             return fields
         temperature = np.interp(depth, self._depths, self._table.temperature)
-        at = {**place(self.problem, depth), "T": temperature, "d": np.asarray(strain_rate)}
+        at = {
+            **place(self.problem, depth),
+            "T": np.asarray(temperature),
+            "d": np.asarray(strain_rate),
+        }
         return [
             float(rates.parameter(self.fabric, name, at)) if callable(field) else field
             for name, field in zip(rates.PARAMETERS, fields, strict=True)
@@ -126,7 +131,7 @@ class _SinkingIce:
         """After each step, slow the shear as far as needed, and the rest no further than that."""
         if not self.feels_shear or self._glens_shear_rate == 0:
             return
-        thinning, sinking = vertical_motion(self.problem, depth)
+        thinning, sinking = map(float, vertical_motion(self.problem, depth))
         now = (depth, self.shear_rate / sinking, self._glens_shear_rate / sinking)
         length = self._shear_clock * (depth - self._last[0]) / 2
         self._strains.append(self._strains[-1] + length * (now[1] + self._last[1]))

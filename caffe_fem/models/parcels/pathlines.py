@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from caffe_fem.errors import InputError
 from caffe_fem.models.parcels.history import ParcelHistory
@@ -86,7 +86,7 @@ def advance_parcels(
     )
 
 
-def _leading_up(strain_rate: Array, durations: Array, rows: Array) -> Array:
+def _leading_up(strain_rate: Array, durations: Array, rows: NDArray) -> Array:
     """At each row, the strain rate of the last interval that took any time."""
     lasting = durations > 0
     latest = np.where(lasting, np.arange(durations.shape[1]), lasting.argmax(axis=1)[:, None])
@@ -94,7 +94,7 @@ def _leading_up(strain_rate: Array, durations: Array, rows: Array) -> Array:
     return strain_rate[np.arange(len(latest))[:, None], latest]
 
 
-def _on_sphere(segments: Segments, fabric: FabricModel, rows: Array) -> tuple[Array, Array]:
+def _on_sphere(segments: Segments, fabric: FabricModel, rows: NDArray) -> tuple[Array, Array]:
     """The moments and the negative mass at the rows."""
     sphere = rates.sphere_of(fabric)
     start = given_distribution(fabric.a2, START, sphere)

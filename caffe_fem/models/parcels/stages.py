@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caffe_fem.errors import InputError
 from caffe_fem.models.parcels.history import ParcelHistory
@@ -24,7 +25,7 @@ _NOTABLE_ERROR = 0.005
 class Parcel:
     history: ParcelHistory  # with both ends of every stage
     sphere: Sphere
-    pictured: Array  # rows of the history
+    pictured: NDArray  # rows of the history
     pictures: Array  # the distribution at those rows
     a2_error: float | None  # the mesh's, where the exact solution is known
 
@@ -81,7 +82,7 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
     )
 
 
-def _segments(problem: ParcelProblem) -> tuple[Segments, Array, Array, Array]:
+def _segments(problem: ParcelProblem) -> tuple[Segments, Array, NDArray, NDArray]:
     """The segments and the times at their ends; for each row, its end and its stage's segment."""
     durations = np.array([stage.duration for stage in problem.stages], dtype=float)
     gradients = np.array([stage.velocity_gradient for stage in problem.stages], dtype=float)
@@ -91,7 +92,7 @@ def _segments(problem: ParcelProblem) -> tuple[Segments, Array, Array, Array]:
         raise InputError("stage.duration: is not a positive number; give it in years")
     edges = np.concatenate([[0], np.cumsum(durations)])
 
-    def of_stages(stage: Array, lengths: Array, middles: Array) -> Segments:
+    def of_stages(stage: NDArray, lengths: Array, middles: Array) -> Segments:
         temperature = given_temperature(problem.ice, {"t": middles}, 0.0)
         return Segments.of(
             problem.fabric, lengths, gradients[stage], {"t": middles, "T": temperature}
@@ -106,7 +107,7 @@ def _segments(problem: ParcelProblem) -> tuple[Segments, Array, Array, Array]:
     split = _SEGMENTS_IN_A_ROW if any(depends_on(field, "t") for field in fields) else 1
     counts = split * row_counts
     stage = np.repeat(np.arange(len(counts)), counts)
-    ends = [np.linspace(*edges[i : i + 2], count + 1)[1:] for i, count in enumerate(counts)]
+    ends = [np.linspace(edges[i], edges[i + 1], count + 1)[1:] for i, count in enumerate(counts)]
     times = np.concatenate([[0], *ends])
     segments = of_stages(stage, (durations / counts)[stage], (times[1:] + times[:-1]) / 2)
     firsts = np.cumsum(counts) - counts
