@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 import tracemalloc
 
 import matplotlib
@@ -137,6 +140,13 @@ def test_two_runs_isochrones_are_compared(tmp_path):
 def test_the_enhancement_scale_is_centred_on_one(values):
     norm = scale_for("enhancement", np.array(values, dtype=float)).norm
     assert norm(1.0) == pytest.approx(0.5) and norm.vmax >= values[1]
+
+
+def test_without_a_home_matplotlib_is_given_our_cache(tmp_path):
+    script = "import os, caffe_fem.results.figures; print(os.environ['MPLCONFIGDIR'])"
+    homeless = {"HOME": f"{tmp_path}/none", "MPLCONFIGDIR": "", "CAFFE_FEM_CACHE": str(tmp_path)}
+    said = subprocess.check_output([sys.executable, "-c", script], env=os.environ | homeless)
+    assert said.decode().startswith(str(tmp_path))
 
 
 def test_pole_figures_keep_areas_and_put_x_right_and_y_up():

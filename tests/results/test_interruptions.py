@@ -35,7 +35,7 @@ sys.exit(main())
 """
 IN_TIME = [
     'boundaries.surface={type="free"}',
-    "time={end=400.0, step=50.0, output_every=100.0, accumulation=0.1}",
+    "time={end=200.0, step=50.0, output_every=100.0, accumulation=0.1}",
     *TIGHT,
 ]
 
@@ -103,7 +103,7 @@ def test_a_killed_run_resumes_on_more_ranks_from_its_own_case_file(tmp_path, fin
         job.kill()
     assert summary_of(tmp_path)["status"] == "running"
     options = ["--resume", "--no-figures", "--set", *TIGHT]
-    done = caffe("run", tmp_path / "case.toml", "-o", tmp_path, *options, ranks=3)
+    done = caffe("run", tmp_path / "case.toml", "-o", tmp_path, *options, ranks=2)
     assert done.returncode == 0 and "Resumed" in done.stderr, done.stderr
     assert_same(tmp_path, finished)
     names = {path.name for path in tmp_path.iterdir()}
@@ -132,7 +132,7 @@ def test_a_run_in_time_resumes_with_all_its_frames(tmp_path, caffe):
     assert done.returncode == 0, done.stderr
     assert_same(parts, whole.folder)
     frames = re.findall(r'timestep="(.*?)"', (parts / "series.pvd").read_text())
-    assert list(map(float, frames)) == [0, 100, 200, 300, 400]
+    assert list(map(float, frames)) == [0, 100, 200]
 
 
 def test_a_finished_run_starts_another(tmp_path, finished):

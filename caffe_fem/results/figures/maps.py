@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.common import COLOURS, PAGE_WIDTH, new_figure, plain
-from caffe_fem.results.figures.raster import Plan, depth_means
+from caffe_fem.results.figures.raster import Plan, depth_means, surface_plan
 from caffe_fem.results.figures.scales import caption, length_unit, scale_for
 
 _MEANS = {"enhancement": "enhancement E", "eigenvalue": "eigenvalue λ₁"}
@@ -29,8 +29,9 @@ def speed_figure(
     if fields.dimension == 3:
         least, most = np.fmin.reduce(speed, axis=1), np.fmax.reduce(speed, axis=1)
         axes.fill_between(x, least, most, alpha=0.2, linewidth=0, label="range over y")
-        line = np.abs(surface.grids[1] - through[1]).argmin()
-        speed, label = speed[:, line], f"y = {surface.grids[1][line] / metres:.7g} {unit}"
+        line = surface_plan(fields, 1000, through[1])
+        x, speed = line.grids[0] / metres, line.values["horizontal_speed"][:, 0]
+        label = f"y = {through[1] / metres:.7g} {unit}"
     axes.plot(x, speed, color=COLOURS[0], label=label)
     for index, (name, value) in enumerate(reference):
         colour = COLOURS[1 + index % (len(COLOURS) - 1)]

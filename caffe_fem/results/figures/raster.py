@@ -79,14 +79,15 @@ def cut(
     return Section(axis, across, along, z, top, bottom, values)
 
 
-def surface_plan(fields: StoredFields, pixels: int) -> Plan:
-    """The surface's `z`, `thickness`, `horizontal_speed` and `velocity`."""
+def surface_plan(fields: StoredFields, pixels: int, y: float | None = None) -> Plan:
+    """The surface's `z`, `thickness`, `horizontal_speed` and `velocity`; or those at one `y`."""
     grids = _grids(fields, pixels)
+    grids = grids if y is None else [grids[0], np.array([y])]
     count = int(np.prod([len(grid) for grid in grids]))
     z, thickness = np.full(count, -np.inf), np.full(count, np.nan)
     velocity = np.full((count, fields.dimension), np.nan)
     names = ("velocity", "thickness")
-    for snapshot in _everywhere(fields, names):
+    for snapshot in _under(fields, grids, names):
         sampler = Sampler(snapshot.select(snapshot.on_surface.any(axis=1)))
         for cells, lines, heights, ends in _crossings(sampler, grids):
             np.maximum.at(z, lines, heights[:, 1])
@@ -110,7 +111,7 @@ def depth_means(fields: StoredFields, names: tuple[str, ...], pixels: int) -> Pl
     count = int(np.prod(shape))
     length, sums = np.zeros(count), {name: np.zeros(count) for name in names}
     gauss = 0.5 + np.array([-1, 1]) / 12**0.5
-    for snapshot in _everywhere(fields, _stored(names)):
+    for snapshot in _under(fields, grids, _stored(names)):
         sampler = Sampler(snapshot)
         for cells, lines, heights, ends in _crossings(sampler, grids):
             weights = heights[:, 1] - heights[:, 0]
@@ -125,8 +126,9 @@ def _stored(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(_SOURCES.get(name, name) for name in names)
 
 
-def _everywhere(fields: StoredFields, names: tuple[str, ...]) -> Iterator[Snapshot]:
-    return fields.within(fields.extent[0, :-1], fields.extent[1, :-1], names)
+def _under(fields: StoredFields, grids: list[Array], names: tuple[str, ...]) -> Iterator[Snapshot]:
+    low, high = np.transpose([grid[[0, -1]] for grid in grids])
+    return fields.within(low, high, names)
 
 
 def _grids(fields: StoredFields, pixels: int) -> list[Array]:
