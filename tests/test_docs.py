@@ -88,6 +88,11 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
+def test_type_checkers_see_the_public_names():
+    stub = (ROOT / "caffe_fem" / "__init__.pyi").read_text()
+    assert sorted(["__version__", *re.findall(r" as (\w+)", stub)]) == dir(caffe_fem)
+
+
 def test_the_page_of_case_keys_is_current():
     page = runpy.run_path(ROOT / "docs" / "make_case_keys.py")["page"]()
     assert (ROOT / "docs" / "case-keys.md").read_text() == page, "run docs/make_case_keys.py"

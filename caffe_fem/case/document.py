@@ -21,6 +21,8 @@ DEEPEST = 8  # tables and lists within each other
 
 Overrides = Iterable[str] | Mapping[str, Any]
 
+# The TOML reader's memory grows with the square of a key's parts.
+_LONG_DOTTED_KEY = re.compile(r"""(?:\.\s*+(?:[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+')\s*+){20}""")
 _PATHS = {("geometry", "mesh"), ("geometry", "outline"), ("output", "measured")}
 # Setting a key drops those of the case that it stands in place of.
 _REPLACES = {
@@ -49,6 +51,8 @@ def read_document(path: Path) -> Document:
     for number, line in enumerate(lines, 1):
         if len(line) > LONGEST_LINE:
             raise InputError(f"{path}, line {number}: over {LONGEST_LINE} characters; shorten it")
+        if _LONG_DOTTED_KEY.search(line):
+            raise InputError(f"{path}, line {number}: a key has too many dots; check it")
     try:
         # Text copied from a web page holds no-break spaces, which only quotes may keep.
         document = tomllib.loads(re.sub('("[^"\n]*")|\u00a0', lambda found: found[1] or " ", text))

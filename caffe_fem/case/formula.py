@@ -132,7 +132,8 @@ def _compiled(tree: ast.expr, variables: Collection[str]) -> list[Instruction]:
         if isinstance(node, ast.Name):
             program.append(_named(node.id, variables))
         elif isinstance(node, ast.Constant) and type(node.value) in (int, float):
-            program.append(np.float64(node.value if cast(float, node.value) < 1e308 else np.inf))
+            number = cast(float, node.value)
+            program.append(np.float64(number if number < 1e308 else np.inf))
         else:
             operation, operands = _call(node)
             operations += max(len(operands) - 1, 1)

@@ -164,10 +164,11 @@ def _horizontal(request: Request, table: Table) -> tuple[Sampler, tuple[str, ...
         axes = [x[0], y[0]]
     else:
         axes = x[:1] or numeric[:1]
-        if not x and len(numeric) > 2 and chosen != numeric[1] and _is_map(table):
+        may_be_map = not x and len(numeric) > 2 and chosen != numeric[1]
+        if may_be_map and _is_map(table, numeric[:2], flowline):
             axes = numeric[:2]
     _refuse_degrees(table, axes)
-    if len(axes) == 2 and flowline and not _is_map(table, axes):
+    if len(axes) == 2 and flowline and not _is_map(table, axes, flowline):
         raise InputError(
             f"{table.path} gives a line by x and y; add a column `distance` along it, "
             "or remove the column y"
@@ -186,9 +187,9 @@ def _horizontal(request: Request, table: Table) -> tuple[Sampler, tuple[str, ...
     return line, ("x",)
 
 
-def _is_map(table: Table, axes: list[int] | None = None) -> bool:
+def _is_map(table: Table, axes: list[int], flowline: bool) -> bool:
     """Whether two columns spread over an area, rather than trace one curve."""
-    points = table.values[:, axes or table.numeric[:2]].clip(-1e30, 1e30)
+    points = table.values[:, axes].clip(-1e30, 1e30)
     points = points[np.isfinite(points).all(axis=1) & (points[:, 1] > -9999)]
     if len(points) < 3:
         return False
@@ -197,7 +198,8 @@ def _is_map(table: Table, axes: list[int] | None = None) -> bool:
     if ((steps == 0) & (np.diff(y) != 0)).mean() > 0.25:
         return True
     in_order = (np.diff(points[:, 0]) >= 0).all() or (np.diff(points[:, 0]) <= 0).all()
-    return not in_order or (len(x) > 30 and bool(np.abs(np.diff(y)).mean() > 0.15 * np.ptp(y)))
+    jumps = len(x) > 30 and bool(np.abs(np.diff(y)).mean() > 0.15 * np.ptp(y))
+    return not in_order or (jumps and not flowline)  # along a flowline, that is just a rough bed
 
 
 def _refuse_degrees(table: Table, axes: list[int]) -> None:

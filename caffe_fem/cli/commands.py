@@ -38,12 +38,17 @@ def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
     """The case, or None if this rank has no part in it."""
-    from caffe_fem.case.messages import about
+    from caffe_fem.case.messages import about, note
     from caffe_fem.runs.runner import as_case
 
+    if comm is not None and any(other != vars(options) for other in comm.allgather(vars(options))):
+        raise InputError("the ranks were given different commands; launch each case by itself")
     case = as_case(path, options.overrides, comm)
     if case.kind != "flow":
-        return case if launched()[0] == 0 else None
+        rank, size = launched()
+        if size > 1:
+            note(f"a {case.kind} runs on the first of the {size} processes alone")
+        return case if rank == 0 else None
     with about(path), without_numba():
         solver_communicator(comm)
         import_module("caffe_fem.runs.flow")

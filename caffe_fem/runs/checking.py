@@ -17,8 +17,8 @@ from caffe_fem.runs.runner import as_case
 from caffe_fem.sphere.mesh import direction_count
 
 # Fitted to the peaks of whole processes that draw their figures.
-_LIBRARY_BYTES = 220e6
-_BYTES_PER_DIRECTION = {"parcel": 8e3, "column": 12e3}
+_LIBRARY_BYTES = {"parcel": 89e6, "column": 102e6}
+_BYTES_PER_DIRECTION = {"parcel": 2.6e3, "column": 13.5e3}
 
 
 def check(
@@ -41,7 +41,7 @@ def check(
             _evaluate_fields(problem)
     fabric = problem.fabric
     directions = direction_count(fabric.refinement or 4) if fabric.model == "sphere" else 0
-    memory = _LIBRARY_BYTES + _BYTES_PER_DIRECTION[case.kind] * directions
+    memory = _LIBRARY_BYTES[case.kind] + _BYTES_PER_DIRECTION[case.kind] * directions
     return {"kind": case.kind, "directions": directions, "memory_bytes": int(memory)}
 
 

@@ -138,7 +138,7 @@ def test_bad_toml_names_the_line(load, line, cure):
     ids=len,
 )
 def test_limits(load, line):
-    with pytest.raises(InputError, match=r"site\.toml"):
+    with pytest.raises(InputError, match=r"site\.toml.*(deeply|too many dots|digits|shorten it)"):
         load("flow", more=line)
 
 

@@ -24,6 +24,10 @@ def bed(load, write):
         ("2000 20\n0 0\n", ()),
         ("0 7 0\n2000 7 20\n", ("geometry.bed.column=3",)),
         ("0 7 0\n1000 8 10\n2000 7 20\n", ("geometry.bed.column=3", *IN_3D)),
+        (
+            "".join(f"{x} {x % 3} {x / 100}\n" for x in range(0, 2001, 50)),
+            ("geometry.bed.column=3",),
+        ),
         ("x,surface,bed\n0,7,0\n2000,7,20\n", ()),
         ("x,A,B\n0,7,0\n2000,7,20\n", ("geometry.bed.column=b",)),
         ("bed,x\n0,0\n20,2000\n", ()),
@@ -94,6 +98,7 @@ def temperature(load, write):
     "text",
     [
         "100 -30\n1100 -10\n",
+        "Temperature profile\n100 -30\n1100 -10\n",
         "-1100 -10\n-100 -30\n",
         "z,zrel,T\n100,0.9,-30\n1100,0.1,-10\n",
         "Depth (km);Temperature (K)\n0,1;243,15\n1,1;263,15\n",

@@ -162,7 +162,7 @@ def test_a_run_that_does_not_converge(command, here):
 @needs_solver
 def test_under_mpiexec_a_parcel_runs_once(caffe, here):
     done = caffe("run", "parcel.toml", "-o", "out", "--no-figures", ranks=2)
-    assert (done.returncode, done.stdout.count("Done"), done.stderr) == (0, 1, "")
+    assert (done.returncode, done.stdout.count("Done"), done.stderr.count("\n")) == (0, 1, 1)
     assert summary_of(here / "out")["ranks"] == 1
 
 

@@ -122,6 +122,8 @@ def _splittings(line: str, delimiter: str | None) -> Iterator[list[str]]:
         if other in line:
             yield split(line, other)
             return
+    if re.search(r"[a-z] (profile|data|log|record|measurements)$", line, re.IGNORECASE):
+        return  # a title, with as many words as there are columns
     if '"' in line:
         yield split(line, None)
     yield re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]{0,60}[)\]]){0,3}|[(\[][^)\]]{0,60}[)\]]", line)

@@ -257,8 +257,8 @@ def _names(path: Path, above: list[str], first_row: str, shape: Shape) -> list[s
     if len(names) > 1 and re.fullmatch("x|z|depth|distance", Heading.of(names[0]).name):
         raise InputError(
             f"{path}, line {last + 1}: the header has {len(names)} names, but the rows have "
-            f"{shape.width} values; give each column one name, and do not use commas both as "
-            "decimal marks and between columns"
+            f"{shape.width} values; give each column one name, start a title with #, and do not "
+            "use commas both as decimal marks and between columns"
         )
     return None
 
