@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import sys
 from argparse import Namespace
@@ -49,9 +50,14 @@ def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
         if size > 1:
             note(f"a {case.kind} runs on the first of the {size} processes alone")
         return case if rank == 0 else None
-    with about(path), without_numba():
-        solver_communicator(comm)
-        import_module("caffe_fem.runs.flow")
+    gc.disable()  # these imports make many objects and no garbage
+    try:
+        with about(path), without_numba():
+            solver_communicator(comm)
+            import_module("caffe_fem.runs.flow")
+    finally:
+        gc.freeze()
+        gc.enable()
     return case
 
 
