@@ -130,10 +130,23 @@ class Faces:
             inflow = np.maximum(-flux - outside * noise, 0)
             if closed is not None:
                 inflow[closed[cells]] = 0
-            own[cells] = np.tensordot(carried, volume_table, 2) + np.tensordot(inflow, squares, 2)
+            inner = np.tensordot(carried, volume_table, 2)
+            divergence = np.tensordot(flux, traces, 2) - inner.sum(axis=1)
+            own[cells] = inner + np.tensordot(inflow, squares, 2)
+            own[cells] += _slope_damping(divergence, points.volumes[cells])
             entry[cells] = np.tensordot(inflow * outside, squares, 2)
             by_corner = np.einsum("cfg,fgiv->cfiv", inflow * ~outside, with_corners)
             upwind[cells] = by_corner @ self._basis_at_corners[self._their_corners[cells]]
             outflow[cells] = np.maximum(flux, 0).sum(axis=-1)
         volumes = points.volumes[: points.owned]
         return Advection(own, upwind, entry, self.neighbours, volumes, outflow, self.seams)
+
+
+def _slope_damping(divergence: Array, volumes: Array) -> Array:
+    """A discrete velocity has sources and sinks inside a cell, which feed the slopes of what it
+    carries. In nearly still ice nothing else holds those, so damp them at the same rate."""
+    shares = volumes / volumes.sum(axis=1, keepdims=True)
+    uneven = (divergence - shares * divergence.sum(axis=1, keepdims=True)) / volumes
+    rate = 2 * np.sqrt(np.sum(shares * uneven**2, axis=1))
+    about_mean = volumes[:, :, None] * (np.eye(volumes.shape[1]) - shares[:, None, :])
+    return rate[:, None, None] * about_mean

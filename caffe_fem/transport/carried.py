@@ -1,7 +1,6 @@
 """The fabric at every point of a mesh, as the ice carries and deforms it."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,84 +8,16 @@ from numpy.typing import NDArray
 from caffe_fem import physics
 from caffe_fem.errors import InputError
 from caffe_fem.parallel import together
-from caffe_fem.parameters.fabric import FabricModel, GivenFabric
-from caffe_fem.parameters.fields import Array, Variables, evaluate, is_zero
-from caffe_fem.sphere import exact, given, moments
-from caffe_fem.sphere.mesh import Sphere, sphere_mesh
+from caffe_fem.parameters.fabric import FabricModel
+from caffe_fem.parameters.fields import Array, Variables, evaluate
+from caffe_fem.sphere import moments
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.kernel import Equation, Kernel, coefficients_of
 from caffe_fem.transport.points import Points
+from caffe_fem.transport.representations import representation_for
 from caffe_fem.transport.sweeps import Sweeper
 
-FLOW_REFINEMENT = 3
 _CHUNK = 256  # cells at a time, to bound the temporaries
-
-
-class Representation(Protocol):
-    """How a fabric is stored. Here the values of one point lie along the last axis."""
-
-    name: str
-    size: int
-    sphere: Sphere | None
-
-    def of_given(self, fabric: GivenFabric, at: Variables) -> Array: ...
-
-    def moments(self, values: Array) -> Array: ...
-
-
-class Distribution:
-    name = "distribution"
-
-    def __init__(self, sphere: Sphere) -> None:
-        self._sphere = sphere
-        self.sphere: Sphere | None = sphere
-        self.size = sphere.size
-
-    def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
-        return given.given_distribution(fabric, at, self._sphere)
-
-    def moments(self, values: Array) -> Array:
-        return values @ self._sphere.moment_table
-
-
-class LogCovariance:
-    name = "log_covariance"
-    size = 6
-    sphere: Sphere | None = None
-
-    def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
-        log_b = given.given_log_covariance(fabric, at)
-        return moments.pack(log_b - np.einsum("...ii,jk->...jk", log_b, np.eye(3) / 3))
-
-    def moments(self, values: Array) -> Array:
-        return exact.moments_of_log_covariance(moments.unpack(values))
-
-
-class Moments:
-    name = "moments"
-    size = 15
-    sphere: Sphere | None = None
-
-    def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
-        return given.given_moments(fabric, at)
-
-    def moments(self, values: Array) -> Array:
-        return values
-
-
-def representation_for(model: FabricModel, dimension: int) -> Representation:
-    if model.model == "sphere":
-        refinement = FLOW_REFINEMENT if model.refinement is None else model.refinement
-        mirrored = dimension == 2 and given.is_mirror_symmetric(model.a2)
-        return Distribution(sphere_mesh(refinement, mirrored))
-    if model.model != "exact":
-        return Moments()
-    if not (is_zero(model.diffusivity) and is_zero(model.migration_rate)):
-        raise InputError(
-            'fabric.model: "exact" holds grain rotation only. Use "sphere", or leave out '
-            "diffusivity and migration_rate"
-        )
-    return LogCovariance()
 
 
 class CarriedFabric:

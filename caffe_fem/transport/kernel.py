@@ -48,7 +48,7 @@ def coefficients_of(gradient: Array, iota: Array, diffusivity: Array, migration:
 class Kernel:
     """Solves cells whose values have the shape (cells, size, points). Not collective.
 
-    The values are distributions on `sphere` or, without one, the six entries of log B.
+    The values are distributions on `sphere` or, without one, the six entries of the stretch.
     """
 
     def __init__(self, points: int, sphere: Sphere | None, hardness_offset: float = 0.0) -> None:

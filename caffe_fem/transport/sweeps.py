@@ -11,7 +11,7 @@ from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.kernel import Equation, Kernel
 from caffe_fem.transport.schedule import Schedule
 
-_MOST_SWEEPS = 40
+_MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 6, 15  # the Picard loop will come back for more
 
 
 class Sweeper:
@@ -35,7 +35,7 @@ class Sweeper:
         schedule = Schedule(equation.advection, self.halo, self.priority)
         if schedule.has_loops:
             return self._solve_loops(equation, schedule, values, tolerance, cold)
-        for sweep in range(_MOST_SWEEPS):
+        for sweep in range(_MOST_PLAIN_SWEEPS):
             change, error = self._sweep(equation, schedule, values, tolerance, cold and not sweep)
             lag = change * min(schedule.lagged_share, 1.0)
             if not lag > tolerance:

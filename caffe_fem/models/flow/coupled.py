@@ -18,7 +18,7 @@ from caffe_fem.physics import conditions
 from caffe_fem.stokes.solver import Stokes
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.carried import CarriedFabric
-from caffe_fem.transport.driving import Driving, log_enhancement_of, symmetric
+from caffe_fem.transport.driving import Driving, limited, log_enhancement_of, symmetric
 from caffe_fem.transport.heat import HeatBalance
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.surface import MovingSurface
@@ -73,6 +73,9 @@ class CoupledFlow:
             )
             self.heat.set_initial(self._initial_temperature)
         self.log_enhancement = np.zeros((points.cells, points.count))
+        self.log_enhancement_range = log_enhancement_of(
+            np.array([0.0, 2.5]), ice.enhancement_max, ice.enhancement_min
+        )
         self.deformability = np.ones_like(self.log_enhancement)
         self.age = np.zeros((points.owned, points.count))
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
@@ -135,6 +138,8 @@ class CoupledFlow:
         self.log_enhancement = log_enhancement_of(
             self.deformability, ice.enhancement_max, ice.enhancement_min
         )
+        if self.problem.fabric.evolves:
+            self.log_enhancement = limited(self.log_enhancement)
 
     def viscosity(self, gradient: Array) -> Array:
         softness = self._softness()[:, : self.points.count]
@@ -207,7 +212,7 @@ class CoupledFlow:
         with together(self.comm):
             isotropic = conditions.isotropic_softness(ice, at, self.temperature)
         log_enhancement = self.points.interpolate(self.applied_log_enhancement, self.places)
-        return isotropic * np.exp(log_enhancement)
+        return isotropic * np.exp(np.clip(log_enhancement, *self.log_enhancement_range))
 
     def _solve_heat(
         self, heat: HeatBalance, gradient: Array, viscosity: Array, step: ImplicitStep | None

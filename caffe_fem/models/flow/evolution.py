@@ -74,6 +74,11 @@ class Evolution:
             self.flow.move_surface(self.flow.surface.state())
         return picard.iterate(self.flow, report, self.flow.problem.solver.max_iterations, held=True)
 
+    @property
+    def is_at_output(self) -> bool:
+        outputs = self.clock.time / self.interval
+        return self.clock.time >= self.span.end or abs(outputs - round(outputs)) < 1e-9
+
     def next_output(self) -> float:
         due = (math.floor(self.clock.time / self.interval + 1e-9) + 1) * self.interval
         return due if due < self.span.end * (1 - 1e-9) else self.span.end

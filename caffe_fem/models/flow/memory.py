@@ -17,7 +17,7 @@ from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.sphere.given import is_mirror_symmetric
 from caffe_fem.sphere.mesh import direction_count
 from caffe_fem.stokes.memory import expected_bytes as stokes_bytes
-from caffe_fem.transport.carried import FLOW_REFINEMENT
+from caffe_fem.transport.representations import FLOW_REFINEMENT
 
 _POINTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 # Fitted to the peaks of whole processes.

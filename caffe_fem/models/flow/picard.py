@@ -7,7 +7,6 @@ import numpy as np
 from caffe_fem.models.flow.coupled import CoupledFlow, ImplicitStep
 from caffe_fem.parameters.fields import Array
 from caffe_fem.transport.anderson import Anderson
-from caffe_fem.transport.driving import log_enhancement_of
 
 _MEMORY = 30
 _PER_KELVIN = 0.2  # about d ln A / dT, which puts the temperature on the scale of ln E
@@ -23,8 +22,7 @@ def iterate(
     held: bool = False,
 ) -> bool:
     """Take Picard steps until one changes less than the tolerance; return whether one did."""
-    tolerance, ice = flow.problem.solver.tolerance, flow.problem.ice
-    bounds = log_enhancement_of(np.array([0.0, 2.5]), ice.enhancement_max, ice.enhancement_min)
+    tolerance = flow.problem.solver.tolerance
     anderson = Anderson(flow.comm, _MEMORY, _weights(flow))
     change = expected_change if flow.is_coupled else 0.0
     for left in reversed(range(most_steps)):
@@ -40,7 +38,7 @@ def iterate(
             return converged
         flow.poll()
         if left:
-            _unpack(flow, anderson.next(state, image), bounds)
+            _unpack(flow, anderson.next(state, image))
     return False
 
 
@@ -49,9 +47,9 @@ def _packed(flow: CoupledFlow) -> Array:
     return np.hstack([flow.log_enhancement, *heat])
 
 
-def _unpack(flow: CoupledFlow, state: Array, bounds: Array) -> None:
+def _unpack(flow: CoupledFlow, state: Array) -> None:
     count = flow.points.count
-    flow.log_enhancement = np.clip(state[:, :count], *bounds)
+    flow.log_enhancement = np.clip(state[:, :count], *flow.log_enhancement_range)
     if flow.heat:
         flow.temperature = np.clip(state[:, count:] / _PER_KELVIN, -100.0, 0.0)
 

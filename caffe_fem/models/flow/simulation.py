@@ -81,16 +81,17 @@ class Simulation:
             if not evolution.begin(self._report):
                 return False
             self.observer.frame()
-        elif evolution.clock.time >= evolution.span.end:
-            return evolution.settle(self._report)
+        elif evolution.is_at_output:  # the checkpoint may have come just before this frame
+            if not evolution.settle(self._report):
+                return False
+            self.observer.frame()
         while evolution.clock.time < evolution.span.end:
-            output_time = evolution.next_output()
             if not evolution.advance(self._report):
                 failure = self.flow.unsettled
                 evolution.settle(lambda change: None)
                 self.flow.unsettled = failure
                 return False
-            if evolution.clock.time == output_time:
+            if evolution.is_at_output:
                 # A step's velocity belongs to the mesh before it moved.
                 if self.flow.surface and not evolution.settle(self._report):
                     return False

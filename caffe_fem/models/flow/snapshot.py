@@ -42,7 +42,8 @@ def snapshot_of(flow: CoupledFlow, converged: bool, whole_fabric: bool = True) -
     }
     if whole_fabric:
         values = flow.fabric.values[:owned].swapaxes(1, 2)
-        pointwise[flow.fabric.representation.name] = values.astype(np.float32, order="C")
+        for name, stored in flow.fabric.representation.for_results(values).items():
+            pointwise[name] = stored.astype(np.float32, order="C")
     dofs = stokes.velocity.function_space.dofmap
     node_ids = dofs.index_map.local_to_global(dofs.list[:owned].ravel())
     return Snapshot(

@@ -1,17 +1,17 @@
-/* Solves one cell of the exact model, which carries log B, with dB/dt = A B + B A^T.
+/* Solves one cell of the exact model, whose fabric follows from B, with dB/dt = A B + B A^T.
 
-   B itself grows exponentially, so a polynomial in space would soon make it indefinite. Its
-   logarithm grows linearly, and is a valid fabric whatever its value (Fattal and Kupferman 2004).
+   What is carried is the stretch V = sqrt(B) (Balci et al. 2011), scaled to unit trace. It stays
+   bounded and lies close to a2, so where the mesh cannot resolve it, it blurs as a fabric would.
+   ln B stays sharp there instead, and makes the Picard loop cycle.
    Symmetric tensors are stored as xx, yy, zz, xy, xz, yz. */
 
 #include "sweep.h"
 
 enum { ENTRIES = 6, UNKNOWNS = ENTRIES * POINTS, MOST_STEPS = 80 };
 static const int ROW[] = {0, 1, 2, 0, 0, 1}, COLUMN[] = {0, 1, 2, 1, 2, 2};
-/* Eigenvalues of B below e^-18 of the largest no longer show in a2. They are held there, which
-   gives still ice a steady state. */
-static const double WIDEST_GAP = 18;
-static const double LONGEST_STEP = 2;
+/* Stretches are kept positive by rounding off max(v, 0) over this width, as in representations.py. */
+static const double ROUNDING = 2e-4;
+static const double LONGEST_STEP = 0.15;
 
 struct Workspace {
   double jacobian[UNKNOWNS][UNKNOWNS], system[UNKNOWNS][UNKNOWNS + 1];
@@ -34,7 +34,7 @@ static void diagonalise(const double *entries, double axes[3][3], double *values
     turned = 0;
     for (int k = 3; k < ENTRIES; k++) {
       const int i = ROW[k], j = COLUMN[k], m = 3 - i - j;
-      if (!(fabs(a[i][j]) > 1e-13)) continue;
+      if (!(fabs(a[i][j]) > 1e-15)) continue;
       const double ratio = (a[j][j] - a[i][i]) / (2 * a[i][j]);
       const double t = copysign(1, ratio) / (fabs(ratio) + sqrt(ratio * ratio + 1));
       const double c = 1 / sqrt(t * t + 1), s = t * c, mi = a[m][i], mj = a[m][j];
@@ -50,11 +50,11 @@ static void diagonalise(const double *entries, double axes[3][3], double *values
   for (int i = 0; i < 3; i++) values[i] = a[i][i];
 }
 
-/* d(log B)/dt, without its trace, which does not affect the fabric. */
-static void rate_of(const double *log_b, const double *rotation, double speed, double axes[3][3],
+/* dV/dt. A negative stretch, which only overshoot can cause, relaxes to zero. */
+static void rate_of(const double *stretch, const double *rotation, double speed, double axes[3][3],
                     double *rate) {
   double values[3], half[3][3], turned[3][3], inner[3][3];
-  diagonalise(log_b, axes, values);
+  diagonalise(stretch, axes, values);
   for (int i = 0; i < 3; i++)
     for (int j = 0; j < 3; j++) {
       const double *row = rotation + 3 * i;
@@ -63,23 +63,25 @@ static void rate_of(const double *log_b, const double *rotation, double speed, d
   for (int i = 0; i < 3; i++)
     for (int j = 0; j < 3; j++)
       turned[i][j] = axes[0][i] * half[0][j] + axes[1][i] * half[1][j] + axes[2][i] * half[2][j];
-  const double largest = fmax(values[0], fmax(values[1], values[2]));
-  double trace = 0;
+  double kept[3], growth = 0;
   for (int i = 0; i < 3; i++) {
-    const double excess = fmax(largest - values[i] - WIDEST_GAP, 0);
-    trace += inner[i][i] = 2 * turned[i][i] + speed * excess * excess / (1 + excess);
+    kept[i] = (values[i] + sqrt(values[i] * values[i] + ROUNDING * ROUNDING)) / 2;
+    growth += inner[i][i] = turned[i][i] * kept[i] + speed * (kept[i] - values[i]);
   }
+  growth /= kept[0] + kept[1] + kept[2];
+  for (int i = 0; i < 3; i++) inner[i][i] -= growth * kept[i];
   for (int k = 3; k < ENTRIES; k++) {
     const int i = ROW[k], j = COLUMN[k];
-    const double gap = values[i] - values[j], share = fabs(gap) < 1e-9 ? 1 : gap / expm1(gap);
-    inner[i][j] = inner[j][i] = turned[i][j] * share + turned[j][i] * (share + gap);
+    const double spin = (turned[i][j] - turned[j][i]) / 2, strain = turned[i][j] - spin;
+    const double mean = (kept[i] * kept[i] + kept[j] * kept[j]) / (kept[i] + kept[j]);
+    inner[i][j] = inner[j][i] = spin * (values[j] - values[i]) + strain * mean;
   }
   for (int i = 0; i < 3; i++)
     for (int j = 0; j < 3; j++)
       half[i][j] = axes[i][0] * inner[0][j] + axes[i][1] * inner[1][j] + axes[i][2] * inner[2][j];
   for (int k = 0; k < ENTRIES; k++) {
     const double *left = half[ROW[k]], *right = axes[COLUMN[k]];
-    rate[k] = left[0] * right[0] + left[1] * right[1] + left[2] * right[2] - (k < 3) * trace / 3;
+    rate[k] = left[0] * right[0] + left[1] * right[1] + left[2] * right[2];
   }
 }
 
@@ -90,18 +92,18 @@ static void linearise(const Cell *cell, lanes *residual, double (*jacobian)[UNKN
     residual[k] = cell->known[k] - times(cell->advection, cell->values[k]);
   if (jacobian) memset(jacobian, 0, sizeof(double) * UNKNOWNS * UNKNOWNS);
   for (int q = 0; q < POINTS; q++) {
-    double log_b[ENTRIES], rotation[9], rate[ENTRIES], nudged[ENTRIES];
+    double stretch[ENTRIES], rotation[9], rate[ENTRIES], nudged[ENTRIES];
     double axes[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
-    for (int k = 0; k < ENTRIES; k++) log_b[k] = cell->values[k][q];
+    for (int k = 0; k < ENTRIES; k++) stretch[k] = cell->values[k][q];
     for (int k = 0; k < 9; k++) rotation[k] = cell->coefficients[ROTATION + k][q];
-    rate_of(log_b, rotation, speed[q], axes, rate);
+    rate_of(stretch, rotation, speed[q], axes, rate);
     for (int k = 0; k < ENTRIES; k++) residual[k][q] += cell->volume[q] * rate[k];
     for (int k = 0; jacobian && k < ENTRIES; k++) {
-      log_b[k] += 1e-6;
-      rate_of(log_b, rotation, speed[q], axes, nudged);
-      log_b[k] = cell->values[k][q];
+      stretch[k] += 1e-8;
+      rate_of(stretch, rotation, speed[q], axes, nudged);
+      stretch[k] = cell->values[k][q];
       for (int m = 0; m < ENTRIES; m++)
-        jacobian[q * ENTRIES + m][q * ENTRIES + k] -= cell->volume[q] * (nudged[m] - rate[m]) / 1e-6;
+        jacobian[q * ENTRIES + m][q * ENTRIES + k] -= cell->volume[q] * (nudged[m] - rate[m]) / 1e-8;
       for (int r = 0; r < POINTS; r++)
         jacobian[r * ENTRIES + k][q * ENTRIES + k] += cell->advection[q][r];
     }
@@ -167,7 +169,7 @@ static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tole
     for (int i = 0; i < UNKNOWNS; i++)
       cell->values[i % ENTRIES][i / ENTRIES] += w->system[i][UNKNOWNS];
     /* What is left after a Newton step is of second order, bar the damping's share. */
-    size *= fmin(1, 3 * size + 30 * damping) * (1 + damping);
+    size *= fmin(1, 100 * size + 30 * damping) * (1 + damping);
     if (size < tolerance) break;
     damping = fmax(least, damping / 3);
   }
