@@ -11,25 +11,29 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices, reference_cell
+from caffe_fem.geometry.reference import Indices, Mask, reference_cell
 from caffe_fem.geometry.sheet import overhead
 from caffe_fem.parameters.fields import Array
 
 
 @dataclass(frozen=True)
-class Rim:
-    """Quadrature along the edge of the plan, for the facets that have one given side there."""
+class Sides:
+    """Quadrature along one side of the reference facet, on some facets."""
 
     facets: Indices
-    shapes: Array  # (points, nodes)
+    nodes: Indices  # those nearest to the three points, or one; the middle comes second
+    shapes: Array  # (points, a facet's nodes)
     normals: Array  # (facets, points, axes), outward, times the quadrature weight and the width
+    slopes: Array  # (facets, points, a facet's nodes): the shapes' outward derivatives
+    spans: Array  # (facets, points): the facet's extent across the side
 
 
 class Plan:
     """The top facets of this rank's cells, with their nodes numbered across all ranks.
 
     `shapes` is (points, nodes), `gradients` (facets, points, nodes, axes), and `weights`
-    (facets, points) includes the flow tube's width. Construction is collective.
+    (facets, points) includes the flow tube's width. `rims` are the sides along the plan's edge,
+    and `joints` those between two facets. Construction is collective.
     """
 
     def __init__(self, domain: Domain, dofmap: Any) -> None:
@@ -51,7 +55,8 @@ class Plan:
         uses.array[:] = np.bincount(local.ravel(), minlength=len(uses.array))
         uses.scatter_reverse(dolfinx.la.InsertMode.add)
         uses.scatter_forward()
-        self.rims = self._rims(uses.array[local])
+        self.rims = self._sides(uses.array[local] == 1)
+        self.joints = self._sides(uses.array[local] > 1)
 
         owned = np.flatnonzero(uses.array[: dofmap.index_map.size_local])
         self.size = len(owned)
@@ -76,9 +81,16 @@ class Plan:
         """A distributed vector, from values by facet and node. Collective."""
         vector = PETSc.Vec().createMPI((self.size, PETSc.DECIDE), comm=self._domain.comm)
         if values is not None:
-            vector.setValues(self.numbers, values, addv=add)
+            vector.setValues(self.numbers.ravel(), values.ravel(), addv=add)
             vector.assemble()
         return vector
+
+    def owned(self, values: Array, add: bool = False) -> Array:
+        """As `vector`, but only this rank's part."""
+        vector = self.vector(values, add)
+        part = vector.array_r.copy()
+        vector.destroy()
+        return part
 
     def matrix(self, blocks: Array) -> Any:
         """A distributed matrix, summed from (facets, nodes, nodes). Collective."""
@@ -86,9 +98,7 @@ class Plan:
         matrix.setSizes([(self.size, PETSc.DECIDE)] * 2)
         matrix.setType("aij")
         matrix.setUp()
-        if len(blocks):
-            values = blocks.reshape(len(blocks), -1)
-            matrix.setValuesRCV(self.numbers, self.numbers, values, addv=True)
+        add_blocks(matrix, self.numbers, self.numbers, blocks)
         matrix.assemble()
         return matrix
 
@@ -107,23 +117,36 @@ class Plan:
         jacobians[areas == 0] = np.eye(self.facet.dimension)  # an upright facet counts for nothing
         return np.linalg.inv(jacobians), areas * (self._width[facets] @ self.facet.shapes(points).T)
 
-    def _rims(self, uses: Array) -> list[Rim]:
-        """A side lies on the rim if no other facet uses its middle node."""
-        rims = []
-        for ends in self.facet.vertices[self.facet.facet_vertices]:
-            if self.facet.dimension == 1:
+    def _sides(self, chosen: Mask) -> list[Sides]:
+        """The sides whose middle node is marked in (facets, nodes)."""
+        facet, sides = self.facet, []
+        for ends in facet.vertices[facet.facet_vertices]:
+            middle = ends.mean(axis=0)
+            if facet.dimension == 1:
                 points, weights, normal = ends, np.ones(1), np.ones(1)
             else:
                 along, weights = reference_cell("interval").quadrature(5)
                 points = ends[0] + along * (ends[1] - ends[0])
                 normal = (ends[1] - ends[0])[::-1] * (1, -1)
-            middle = ends.mean(axis=0)
-            normal = normal * np.sign(normal @ (middle - self.facet.vertices.mean(axis=0)))
-            facets = np.flatnonzero(uses[:, self.facet.node_at(middle[None])[0]] == 1)
+            normal = normal * np.sign(normal @ (middle - facet.vertices.mean(axis=0)))
+            nodes = facet.node_at(points)
+            facets = np.flatnonzero(chosen[:, nodes[len(nodes) // 2]])
             inverses, areas = self._mapping(facets, points)
-            normals = (normal @ inverses) * (areas * weights)[..., None]
-            rims.append(Rim(facets, self.facet.shapes(points), normals))
-        return rims
+            normals = normal @ inverses
+            spans = 1 / np.linalg.norm(normals, axis=-1)
+            gradients = facet.gradients(points) @ inverses
+            slopes = np.einsum("fqni,fqi,fq->fqn", gradients, normals, spans)
+            sides.append(
+                Sides(
+                    facets,
+                    nodes,
+                    facet.shapes(points),
+                    normals * (areas * weights)[..., None],
+                    slopes,
+                    spans,
+                )
+            )
+        return sides
 
     def _nodes_above(self, numbers: Indices) -> tuple[Indices, Array]:
         """The plan's nodes above each node of the ice, and their weights."""
@@ -146,6 +169,13 @@ class Plan:
         facets, weights = overhead(self.facet, sheet, points)
         which = which.reshape(numbers.shape)
         return sheet_numbers[facets[which]], weights[which]
+
+
+def add_blocks(matrix: Any, rows: NDArray[Any], columns: NDArray[Any], blocks: Array) -> None:
+    if len(blocks):
+        # petsc4py reads an array's memory as it lies, so each must be in C order.
+        arrays = (rows, columns, blocks.reshape(len(blocks), -1))
+        matrix.setValuesRCV(*map(np.ascontiguousarray, arrays), addv=True)
 
 
 def _fetch(vector: Any, numbers: Any) -> Array:

@@ -23,6 +23,7 @@ from caffe_fem.geometry.plan import Plan
 from caffe_fem.geometry.sampling import horizontal_variables, sample
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.transport.bounded import BoundedSolver
+from caffe_fem.transport.kinks import Kinks
 
 
 class MovingSurface:
@@ -37,6 +38,7 @@ class MovingSurface:
         self._velocity = velocity
         self._accumulation = accumulation
         self._plan = plan = Plan(domain, velocity.function_space.dofmap)
+        self._kinks = Kinks(plan, domain.comm)
         self._solver = BoundedSolver(domain.comm, np.arange(plan.size), "the surface")
         self.mesh_velocity = dolfinx.fem.Function(domain.surface.function_space, name="rise")
         self.added_volume = 0.0
@@ -53,14 +55,15 @@ class MovingSurface:
         # A mesh file may start thinner than the minimum, or pinch out; there it stays put.
         first_thickness = plan.on_top(thickness) @ self._to_coefficients
         self._least = np.minimum(first_thickness, domain.minimum_thickness)
-        pinches = plan.vector(plan.on_top(~has_ice).astype(float), add=True)
-        self._pinched = pinches.array_r > 0
-        pinches.destroy()
+        self._pinched = plan.owned(plan.on_top(~has_ice).astype(float), add=True) > 0
+        shapes = plan.shapes @ plan.facet.bernstein
+        self._overlaps = plan.matrix((shapes.T * plan.weights[:, None]) @ shapes)
+        self._areas = plan.owned(plan.weights @ shapes, add=True)
 
     def rate(self, time: float) -> Array:
         """ds/dt at this rank's nodes of the surface, for the present velocity."""
         spare = self._spare_thickness()
-        rates, _ = self._solve(None, time, np.where(spare < 1e-6, 0.0, np.inf))
+        rates, _ = self._solve(0.0, time, np.where(spare < 1e-6, 0.0, np.inf))
         values = rates.array_r.copy()
         rates.destroy()
         return values
@@ -101,39 +104,72 @@ class MovingSurface:
     def _spare_thickness(self) -> Array:
         """How far each coefficient of the surface may sink."""
         thickness = self._plan.on_top(self._domain.at_nodes(self._domain.surface) - self._bed)
-        spare = self._plan.vector(thickness @ self._to_coefficients - self._least)
-        values = spare.array_r.copy()
-        spare.destroy()
-        return values
+        return self._plan.owned(thickness @ self._to_coefficients - self._least)
 
-    def _solve(self, step: float | None, time: float, fastest_fall: Array) -> tuple[Any, Array]:
+    def _solve(self, step: float, time: float, fastest_fall: Array) -> tuple[Any, Array]:
         """The mean rate over a step, or the present one, at the nodes; and the loss not met."""
-        plan = self._plan
-        blocks, loads = self._equations(step or 0.0, time)
-        basis = plan.facet.bernstein
+        plan, basis = self._plan, self._plan.facet.bernstein
+        components = self._velocity.x.array.reshape(-1, self._domain.dimension)
+        velocity = components[plan.on_top(self._velocity.function_space.dofmap.list)]
+        surface = plan.on_top(self._domain.nodes[..., -1])
+        snow = self._snow(surface, time)
+        blocks, loads = self._equations(surface, velocity, snow, step)
         matrix = plan.matrix(basis.T @ blocks @ basis)
         load, fall = plan.vector(-loads @ basis, add=True), plan.vector()
+        self._kinks.penalise(matrix, load, surface, velocity, step)
         ceiling = np.where(self._pinched, 0.0, fastest_fall)
         unmet = self._solver.solve(matrix, load, fall, ceiling, self._pinched)
+        if step:
+            melt = plan.owned(plan.weights * (-snow).clip(min=0) @ plan.shapes @ basis, add=True)
+            excess = np.where(self._pinched, 0, (unmet - melt).clip(min=0))
+            unmet = unmet - excess + self._take_back(excess, fall, ceiling)
         rates = plan.vector(-plan.by_facet(fall) @ basis.T)
         for item in (matrix, load, fall):
             item.destroy()
         return rates, unmet
 
-    def _equations(self, step: float, time: float) -> tuple[Array, Array]:
-        """Each facet's matrix and load for the rate, with streamline-upwind test functions."""
-        domain, plan = self._domain, self._plan
-        components = self._velocity.x.array.reshape(-1, domain.dimension)
-        nodal_velocity = components[plan.on_top(self._velocity.function_space.dofmap.list)]
-        velocity = plan.shapes @ nodal_velocity
-        surface = plan.on_top(domain.nodes[..., -1])
+    def _take_back(self, excess: Array, fall: Any, ceiling: Array) -> Array:
+        """Lower the ice nearby by what the minimum thickness added beyond the melt.
 
+        Ahead of an advancing margin the surface would undershoot, and holding it up makes ice.
+        Return the part for which there was no ice within reach.
+        """
+        if not self._domain.comm.allreduce(bool(excess.any())):
+            return excess
+        given, spread = self._overlaps.createVecs()
+
+        def around(values: Array, reach: int) -> Array:
+            for _ in range(reach):
+                given.array[:] = values
+                self._overlaps.mult(given, spread)
+                values = spread.array_r / self._areas
+            return values
+
+        for reach in (1, 3, 9):
+            spare = (ceiling - fall.array_r).clip(min=0)
+            pool = self._areas * around(spare, reach)
+            taken = np.minimum(excess, pool)
+            share = np.divide(taken, pool, out=np.zeros_like(pool), where=pool > 0)
+            fall.array[:] += spare * around(share, reach)
+            excess = excess - taken
+        given.destroy()
+        spread.destroy()
+        return excess
+
+    def _snow(self, surface: Array, time: float) -> Array:
+        plan = self._plan
         at = horizontal_variables(plan.shapes @ plan.coordinates)
         at["z"] = surface @ plan.shapes.T
         at["thickness"] = np.maximum(at["z"] - plan.on_top(self._bed) @ plan.shapes.T, 1e-9)
         at["depth"], at["t"] = np.zeros_like(at["z"]), np.full_like(at["z"], time)
-        snow = sample(domain.comm, self._accumulation, at, "time.accumulation")
+        return sample(self._domain.comm, self._accumulation, at, "time.accumulation")
 
+    def _equations(
+        self, surface: Array, nodal_velocity: Array, snow: Array, step: float
+    ) -> tuple[Array, Array]:
+        """Each facet's matrix and load for the rate, with streamline-upwind test functions."""
+        plan = self._plan
+        velocity = plan.shapes @ nodal_velocity
         along = np.einsum("fqni,fqi->fqn", plan.gradients, velocity[..., :-1])
         flux = velocity[..., -1] - np.einsum("fqn,fn->fq", along, surface - surface[:, :1]) + snow
         crossings = np.einsum("fqji,fqi->fqj", plan.inverse_jacobians, velocity[..., :-1])
@@ -151,9 +187,8 @@ class MovingSurface:
         for rim in plan.rims:
             outflow = (rim.normals * (rim.shapes @ nodal_velocity[rim.facets, :, :-1])).sum(-1)
             blocks[rim.facets] += step * (rim.shapes.T * outflow.clip(min=0)[:, None]) @ rim.shapes
-            loads[rim.facets] += (
-                outflow.clip(max=0) * (risen[rim.facets] @ rim.shapes.T) @ rim.shapes
-            )
+            excess = risen[rim.facets] @ rim.shapes.T
+            loads[rim.facets] += outflow.clip(max=0) * excess @ rim.shapes
         return blocks, loads
 
     def _check_cells(self, time: float) -> None:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -202,3 +204,13 @@ def test_runaway_scripts_are_stopped(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "MOST_SECONDS", 0.5)
     with pytest.raises(InputError, match="did not finish"):
         build(write(tmp_path / "endless.geo", "For i In {0:1e15}\nEndFor\n"))
+
+
+@pytest.mark.parametrize(
+    ("name", "sides"),
+    [("flowline", ("bergschrund", "snout")), ("valley", ("centre", "foot", "head"))],
+)
+def test_the_bundled_meshes_name_all_their_boundaries(name, sides, caplog):
+    domain = build(Path(__file__).parents[2] / "meshes" / f"{name}.geo")
+    assert (domain.beds, domain.surfaces, domain.sides) == (("bed",), ("surface",), sides)
+    assert not caplog.text

@@ -8,7 +8,11 @@ from mpi4py import MPI
 
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.build import build_domain
+from caffe_fem.parameters.boundaries import Slip
 from caffe_fem.parameters.geometry import Extrusion, MeshFile
+from caffe_fem.parameters.ice import Ice
+from caffe_fem.parameters.problems import Solver
+from caffe_fem.stokes.solver import Stokes
 from caffe_fem.transport.surface import MovingSurface
 
 WORLD = MPI.COMM_WORLD
@@ -181,3 +185,66 @@ def test_snowfall_that_is_not_a_number_is_refused():
     glacier = Glacier(section(100.0), lambda x, z, _: (0, 0), lambda at: np.nan * at["x"])
     with pytest.raises(InputError, match=r"time\.accumulation"):
         glacier.run(1.0, 1)
+
+
+def test_a_steady_surface_over_an_oblique_flow_has_no_ripples():
+    def exact(at):
+        return 100 + 10 * np.sin(WAVE * at["x"]) * np.cos(WAVE * at["y"])
+
+    def snow(at):
+        x, y = WAVE * at["x"], WAVE * at["y"]
+        return 10 * WAVE * (10 * np.cos(x) * np.cos(y) - 3 * np.sin(x) * np.sin(y))
+
+    shape = section(100.0, (8, 8, 1), y=(0.0, 1000.0), periodic=("x", "y"))
+    assert Glacier(shape, lambda x, y, z: (10, 3, 0), snow).run(1e4, 8).error(exact) < 0.1
+
+
+def flowing(geometry, ice, boundaries, steps):
+    """Move the surface with the Stokes flow; return it and its first volume."""
+    domain = build_domain(geometry, WORLD)
+    stokes = Stokes(domain, ice, boundaries, Solver(), 0.0)
+    shape = (len(domain.cell_ids), len(stokes.softness_points))
+    stokes.set_softness(np.full(shape, ice.rate_factor))
+    surface = MovingSurface(domain, stokes.velocity, 0.0)
+    volume = surface.volume()
+    for step in steps:
+        stokes.set_surface_step(step)
+        stokes.update(0.0)
+        assert stokes.solve().converged
+        surface.advance(step, 0.0)
+    x, z = domain.facet_values(domain.nodes, domain.top).reshape(-1, 2).T
+    return x, z, surface.volume() / volume - 1
+
+
+@pytest.mark.verification("Relaxation of a surface wave", "Linear theory of a viscous layer")
+def test_a_long_wave_relaxes_at_the_rate_of_linear_theory_without_ripples(record_property):
+    ice, thickness = Ice(exponent=1.0, rate_factor=0.2), 25.0
+    kh = WAVE * thickness
+    rate = ice.weight * 0.2 / WAVE * (np.sinh(2 * kh) / 2 - kh) / (np.cosh(kh) ** 2 + kh**2)
+    shape = section(
+        lambda at: 0.01 * np.cos(WAVE * at["x"]), (8, 3), bed=-thickness, periodic=("x",)
+    )
+    x, z, _ = flowing(shape, ice, {}, [0.1 / rate] * 20)
+    error = np.abs(z / 0.01 - 1.1**-20 * np.cos(WAVE * x)).max()
+    record_property("error", f"{error:.1%} of the first height, on 8 cells")
+    assert error < 0.004
+
+
+@pytest.mark.verification("A spreading ice cap", "Halfar's similarity solution")
+def test_an_advancing_margin_conserves_mass_and_follows_halfars_solution(record_property):
+    ice = Ice(rate_factor=100.0)
+    age = (7 / 4) ** 3 * 20e3**4 / 1000**7 / 11 / (2 * 100 * ice.weight**3 / 5)
+
+    def halfar(x, spread=1.0):
+        return 1000 / spread * (1 - (x / spread / 20e3) ** (4 / 3)).clip(min=0) ** (3 / 7)
+
+    shape = Extrusion(
+        x=(0.0, 30e3), bed=0.0, surface=lambda at: halfar(at["x"]).clip(min=1), cells=(20, 4)
+    )
+    steps = np.diff(np.linspace(0, 1, 41) ** 2) * 10 * age
+    x, z, gain = flowing(shape, ice, {"left": Slip()}, steps)
+    error = np.abs(z / halfar(x, 11 ** (1 / 11)).clip(min=1) - 1)[x < 18e3].max()
+    record_property("error", f"{error:.1%} in thickness inland, {abs(gain):.0e} in volume")
+    assert error < 0.01
+    assert abs(gain) < 1e-6
+    assert z.min() > 1 - 1e-9
