@@ -90,7 +90,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
         lines.append(
             f"{name:<24}{found['value']:10.4g}{found['standard_error']:16.2g}  {flag}".rstrip()
         )
-    lines.append("")
+    lines += [""] * (len(report["parameters"]) > 1)
     for (i, first), (j, second) in combinations(enumerate(report["parameters"]), 2):
         value = report["correlation"][i][j]
         warning = "; the measurements hardly tell them apart" * (abs(value) > 0.95)

@@ -87,24 +87,23 @@ def fit_column(
     guesses = np.clip(list(product(*(unknown.guesses for unknown in unknowns))), low, high)
     start = min(guesses, key=lambda values: float(np.sum(residuals(values) ** 2)))
     result = least_squares(
-        residuals,
-        start,
-        slopes,
-        bounds=(low, high),
+        lambda scaled: residuals(np.clip(scaled * scale, low, high)),
+        start / scale,
+        lambda scaled: slopes(np.clip(scaled * scale, low, high)) * scale,
+        bounds=(low / scale, high / scale),
         method="dogbox",  # it lands on a bound, where the default only creeps towards it
-        x_scale=scale,
-        ftol=1e-4,
-        xtol=None,
+        ftol=3e-4,
+        xtol=1e-3,
         gtol=1e-10,
         max_nfev=_MOST_ITERATIONS,
     )
-    errors, correlation, count = _uncertainty(result.jac * scale, result.fun.reshape(-1, 3))
-    margin = 1e-3 * scale
+    errors, correlation, count = _uncertainty(result.jac, result.fun.reshape(-1, 3))
+    values, margin = np.clip(result.x * scale, low, high), 1e-3 * scale
     return Fit(
-        values=result.x,
+        values=values,
         standard_errors=errors * scale,
         correlation=correlation,
-        at_bound=(result.x <= low + margin) | (result.x >= high - margin),
+        at_bound=(values <= low + margin) | (values >= high - margin),
         eigenvalues=measured + result.fun.reshape(-1, 3),
         independent_samples=count,
         evaluations=len(known),

@@ -1,6 +1,5 @@
 """The EDML study of Greve, Placidi and Seddik (2009): one column, with five kinds of fabric."""
 
-import logging
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 
 from caffe_fem.case.messages import note
 from caffe_fem.errors import InputError
-from caffe_fem.models.column import Column, solve_column
+from caffe_fem.models.column import solve_column
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
@@ -36,7 +35,7 @@ def run_edml(problem: ColumnProblem, context: RunContext) -> Outcome:
         )
     started = time.perf_counter()
     problems = variants(problem, measured)
-    columns = {name: _solved(name, variant) for name, variant in problems.items()}
+    columns = {name: solve_column(variant, name) for name, variant in problems.items()}
     seconds = {"flow": 0.0, "fabric": time.perf_counter() - started}
     tables = {name: profile_table(column) for name, column in columns.items()}
     # The paper takes R23 to be the nearest to reality.
@@ -67,21 +66,6 @@ def variants(problem: ColumnProblem, measured: MeasuredFabric) -> dict[str, Colu
         "transverse": replace(problem, fabric=evolving, symmetry="vertical"),
         "full": replace(problem, fabric=evolving, symmetry="none"),
     }
-
-
-def _solved(name: str, problem: ColumnProblem) -> Column:
-    """Solve a variant, and put its name before its notes."""
-
-    def named(record: logging.LogRecord) -> bool:
-        record.msg = f"{name}: {record.msg}"
-        return True
-
-    logger = logging.getLogger("caffe_fem")
-    logger.addFilter(named)
-    try:
-        return solve_column(problem)
-    finally:
-        logger.removeFilter(named)
 
 
 def _is_idealised(measured: MeasuredFabric) -> bool:

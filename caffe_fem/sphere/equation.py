@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.anisotropy import LARGEST_DEFORMABILITY
@@ -66,7 +67,7 @@ def outlets_of(sphere: Sphere) -> Outlets:
     slot[order] = np.arange(2 * count) - np.searchsorted(source[order], source[order])
     flat = slot * size + source
 
-    def laid_out(values: Array, spare: Array | float = 0.0) -> Array:
+    def laid_out(values: NDArray, spare: NDArray | float = 0.0) -> NDArray:
         table = np.empty((*values.shape[1:], 6 * size), values.dtype)
         table[...] = spare
         table[..., flat] = values.T
@@ -81,7 +82,7 @@ def outlets_of(sphere: Sphere) -> Outlets:
         inlet=laid_out(np.roll(flat, count), own),
         flux_table=laid_out(np.vstack([sphere.flux_table, -sphere.flux_table])),
         conductance=conductance,
-        face_weights=laid_out(np.vstack(sphere.face_weights.swapaxes(0, 1))),
+        face_weights=laid_out(sphere.face_weights.swapaxes(0, 1).reshape(-1, 7)),
         crystal_moments=np.ascontiguousarray(sphere.moment_table.T / sphere.weights),
         diffusive_loss=conductance.sum(axis=0) / sphere.weights,
     )
@@ -189,7 +190,7 @@ class Tendency:
         # The blend adds another, through the negative mass.
         sensitivity = -step * weights * (self.distribution < 0) / (BLEND_END - BLEND_START)
         effect = solve(outlets.net_gain(equation.flux * (self.distribution - self.faces)))
-        effect /= max(1 - sensitivity @ effect, 0.5)
+        effect /= max(1 - float(sensitivity @ effect), 0.5)
 
         def solve_with_blend(load: Array) -> Array:
             solution = solve(load)

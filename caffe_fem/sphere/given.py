@@ -20,21 +20,25 @@ _TRACE_SLACK = 0.015  # admits eigenvalues rounded to two decimals
 
 def given_moments(given: GivenFabric, at: Variables) -> Array:
     """The 15 moments."""
-    if isinstance(given, MeasuredFabric) and has_grains(given):
-        return _mixed(given, at, _grain_moments(given), moments.ISOTROPIC)
 
     def of_diagonals(diagonals: Array) -> Array:
         return exact.moments_of_spectrum(exact.log_spectrum_of(diagonals), np.eye(3))
 
-    return _for_each_diagonal(given, at, of_diagonals)
+    if isinstance(given, MeasuredFabric) and has_grains(given):
+        found = _mixed(given, at, _grain_moments(given))
+    else:
+        found = _for_each(_diagonals(given, at), at, of_diagonals)
+    return _faded(given, at, found, moments.ISOTROPIC)
 
 
 def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Array:
     """A positive distribution of unit mass on the sphere, whose discrete a2 is the given one."""
     if isinstance(given, MeasuredFabric) and has_grains(given):
         each = [sampling.of_grains(*turned_grains(s, given.girdle), sphere) for s in given.samples]
-        return _mixed(given, at, np.array(each), np.ones(sphere.size))
-    return _for_each_diagonal(given, at, lambda diagonals: sampling.of_diagonals(diagonals, sphere))
+        found = _mixed(given, at, np.array(each))
+    else:
+        found = _for_each(_diagonals(given, at), at, lambda a2: sampling.of_diagonals(a2, sphere))
+    return _faded(given, at, found, 1.0)
 
 
 def given_log_covariance(given: GivenFabric, at: Variables) -> Array:
@@ -45,9 +49,8 @@ def given_log_covariance(given: GivenFabric, at: Variables) -> Array:
             'fabric.model = "sphere" keeps their whole distribution'
         )
         return exact.log_covariance_of(moments.a2_of(given_moments(given, at)))
-    return _for_each_diagonal(
-        given, at, lambda diagonals: exact.log_spectrum_of(diagonals)[..., None] * np.eye(3)
-    )
+    diagonals = _faded(given, at, _diagonals(given, at), 1 / 3)
+    return _for_each(diagonals, at, lambda a2: exact.log_spectrum_of(a2)[..., None] * np.eye(3))
 
 
 def is_mirror_symmetric(given: GivenFabric) -> bool:
@@ -62,7 +65,7 @@ def has_grains(given: GivenFabric) -> bool:
 def given_grains(measured: MeasuredFabric, at: Variables) -> tuple[Array, Array]:
     """The c-axes and weights at one place, from the samples that count there."""
     count = len(measured.samples)
-    shares = _mixed(measured, at, np.eye(count), np.zeros(count))
+    shares = _mixed(measured, at, np.eye(count))
     axes, weights = zip(
         *(turned_grains(sample, measured.girdle) for sample in measured.samples), strict=True
     )
@@ -91,16 +94,15 @@ def _shape(at: Variables) -> tuple[int, ...]:
     return np.broadcast_shapes(*(np.shape(values) for values in at.values()))
 
 
-def _for_each_diagonal(
-    given: GivenFabric, at: Variables, convert: Callable[[Array], Array]
-) -> Array:
+def _diagonals(given: GivenFabric, at: Variables) -> Array:
+    if not isinstance(given, MeasuredFabric):
+        return _checked_diagonal(given or (1 / 3, 1 / 3, 1 / 3), at)
+    order = [1, 2, 0] if given.girdle == "x" else [2, 1, 0]
+    return _mixed(given, at, np.array([sample.eigenvalues[order] for sample in given.samples]))
+
+
+def _for_each(diagonals: Array, at: Variables, convert: Callable[[Array], Array]) -> Array:
     """Convert each distinct diagonal of a2 once."""
-    if isinstance(given, MeasuredFabric):
-        order = [1, 2, 0] if given.girdle == "x" else [2, 1, 0]
-        eigenvalues = np.array([sample.eigenvalues[order] for sample in given.samples])
-        diagonals = _mixed(given, at, eigenvalues, np.full(3, 1 / 3))
-    else:
-        diagonals = _checked_diagonal(given or (1 / 3, 1 / 3, 1 / 3), at)
     rows = diagonals.reshape(-1, 3)
     rows = rows / rows.sum(axis=1, keepdims=True)
     if len(rows) and (rows == rows[0]).all():
@@ -129,13 +131,12 @@ def _checked_diagonal(fields: tuple[Field, Field, Field], at: Variables) -> Arra
     return np.maximum(diagonal, 0)
 
 
-def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array, isotropic: Array) -> Array:
+def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array) -> Array:
     """Average a quantity (samples, k) at equal depths, and interpolate it linearly in depth."""
     depths, which = np.unique([s.depth or 0.0 for s in measured.samples], return_inverse=True)
     means = np.array([of_samples[which == level].mean(axis=0) for level in range(len(depths))])
-    fades = measured.below == "isotropic" and measured.samples[0].depth is not None
-    if len(depths) == 1 and not (fades and "depth" in at):
-        return np.broadcast_to(means[0], _shape(at) + isotropic.shape)
+    if len(depths) == 1:
+        return np.broadcast_to(means[0], _shape(at) + means[0].shape)
     if "depth" not in at:
         raise InputError(
             f"fabric.file: has samples at {len(depths)} depths, but a parcel starts from one; "
@@ -145,8 +146,14 @@ def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array, isotropic
     position = np.interp(depth, depths, np.arange(len(depths)))
     above = position.astype(int)
     share = (position - above)[..., None]
-    values = (1 - share) * means[above] + share * means[np.minimum(above + 1, len(depths) - 1)]
-    if fades:
-        gap = np.maximum(at["thickness"] - depths[-1], 1e-9)
-        values += np.clip((depth - depths[-1]) / gap, 0, 1)[..., None] * (isotropic - values)
-    return values
+    return (1 - share) * means[above] + share * means[np.minimum(above + 1, len(depths) - 1)]
+
+
+def _faded(given: GivenFabric, at: Variables, values: Array, isotropic: Array | float) -> Array:
+    """Below the last sample, mix in a share of isotropic ice that rises to 1 at the bed."""
+    if not isinstance(given, MeasuredFabric) or given.below == "hold" or "depth" not in at:
+        return values
+    if (last := given.samples[-1].depth) is None:
+        return values
+    share = (at["depth"] - last) / np.maximum(at["thickness"] - last, 1e-9)
+    return values + np.clip(share, 0, 1)[..., None] * (isotropic - values)

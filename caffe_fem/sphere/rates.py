@@ -1,6 +1,4 @@
-"""The fabric's parameters at given conditions, and what to say when the mesh is too coarse."""
-
-import logging
+"""The fabric's parameters at given conditions, and the mesh that it asks for."""
 
 import numpy as np
 
@@ -10,7 +8,6 @@ from caffe_fem.parameters.fields import Array, Variables, evaluate, is_zero
 from caffe_fem.sphere.mesh import Sphere, sphere_mesh
 
 DEFAULT_REFINEMENT = 4  # of parcels and columns
-NOTABLE_NEGATIVE_MASS = 0.1
 PARAMETERS = ("iota", "diffusivity", "migration_rate")
 
 
@@ -48,12 +45,3 @@ def parameter(fabric: FabricModel, name: str, at: Variables) -> Array:
             f"fabric.{name}: is negative or not a number somewhere; keep it at 0 or more"
         )
     return values
-
-
-def note_sharpness(fabric: FabricModel, sphere: Sphere, where: str, evidence: str) -> None:
-    cure = f"raise fabric.refinement to {sphere.refinement + 1} and compare"
-    if not recrystallises(fabric):
-        cure = 'fabric.model = "exact" needs no mesh'
-    logging.getLogger("caffe_fem").warning(
-        f"the fabric is sharper than the sphere mesh {where} ({evidence}); {cure}"
-    )

@@ -1,6 +1,7 @@
 """Solve a column: its fabric, then its shear at each depth, then its speed."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,12 +15,11 @@ from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.physics.conditions import in_situ_temperature, overburden
 from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.given import given_distribution, given_moments
+from caffe_fem.sphere.resolution import Doubt, second_opinion
 
 ROWS = 801
 _PICTURE_DEPTHS = (0.1, 0.3, 0.5, 0.7, 0.9)  # as shares of the thickness
 _SPLITS = 32  # of a row's interval in which the shear rate jumps
-
-_note = logging.getLogger("caffe_fem").warning
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,16 +43,18 @@ class Column:
     several_roots: tuple[tuple[float, float], ...]  # the depths between which there are
     turning_below: float | None  # the depth from which shear turns the fabric over and over
     averaged_below: float | None  # the depth from which the phase of a turn is lost
+    outgrows_mesh: bool
     steps: int
     pictured: NDArray = field(repr=False)  # rows
     pictures: Array = field(repr=False)  # the distribution there, on the problem's sphere
 
 
-def solve_column(problem: ColumnProblem) -> Column:
-    """Solve the column, with a note on whatever limits its answer."""
+def solve_column(problem: ColumnProblem, label: str = "") -> Column:
+    """Solve the column, with a note on whatever limits its answer. `label` heads each note."""
     check_column(problem)
     column = _solved(problem)
-    _note_findings(problem, column)
+    for text in _findings(problem, column):
+        logging.getLogger("caffe_fem").warning(f"{label}: {text}" if label else text)
     return column
 
 
@@ -86,6 +88,7 @@ def _solved(problem: ColumnProblem) -> Column:
         several_roots=_ranges(depth, flow.several_roots),
         turning_below=_first_turn(depth, a2) if descent.speed_lost is not None else None,
         averaged_below=descent.slowed_below,
+        outgrows_mesh=descent.outgrows_mesh,
         steps=descent.steps,
         pictured=pictured,
         pictures=np.array([descent.picture(row) for row in pictured]),
@@ -101,9 +104,6 @@ def _fabric(problem: ColumnProblem, depth: Array) -> Descent:
     return Descent(
         moments=given_moments(given, place(problem, depth)),
         negative_mass=np.zeros(len(depth)),
-        speed_lost=None,
-        slowed_below=None,
-        steps=0,
         picture=lambda row: given_distribution(given, place(problem, depth[row]), sphere),
     )
 
@@ -138,13 +138,13 @@ def _first_turn(depth: Array, a2: Array) -> float | None:
     return round(float(depth[swings[0]]), 1) if len(swings) > 3 else None
 
 
-def _note_findings(problem: ColumnProblem, column: Column) -> None:
+def _findings(problem: ColumnProblem, column: Column) -> Iterator[str]:
     if ranges := column.several_roots:
         where = " and ".join(f"{top:.0f}-{bottom:.0f} m" for top, bottom in ranges)
         if len(ranges) > 3:
             where = f"{len(ranges)} places between {ranges[0][0]:.0f} and {ranges[-1][1]:.0f} m"
         other = "soft" if problem.branch == "hard" else "hard"
-        _note(
+        yield (
             f"the shear rate has several roots at {where}; this is the {problem.branch} branch, "
             f'and column.branch = "{other}" gives the other'
         )
@@ -156,13 +156,25 @@ def _note_findings(problem: ColumnProblem, column: Column) -> None:
             text += f"; below {column.averaged_below:.0f} m only the mean over a turn is meaningful"
         if problem.fabric.model == "sphere" and not rates.recrystallises(problem.fabric):
             text += '. The sphere mesh damps the turns; fabric.model = "exact" does not'
-        _note(text)
-    if (sharp := column.negative_mass > rates.NOTABLE_NEGATIVE_MASS).any():
-        where = f"from {column.depth[sharp.argmax()]:.0f} m down"
-        evidence = f"negative mass up to {column.negative_mass.max():.2f}"
-        if not rates.recrystallises(problem.fabric):
-            exact = _solved(replace(problem, fabric=replace(problem.fabric, model="exact")))
-            evidence += f"; surface speed {column.vx[0]:.3g} m/yr, but exactly {exact.vx[0]:.3g}"
-        elif ranges and ranges[-1][1] > column.depth[sharp.argmax()]:
-            evidence += "; the several roots, and so the speed, are sensitive to that"
-        rates.note_sharpness(problem.fabric, rates.sphere_of(problem.fabric), where, evidence)
+        yield text
+    if problem.fabric.model == "sphere":
+        yield from _doubts(problem, column)
+
+
+def _doubts(problem: ColumnProblem, column: Column) -> Iterator[str]:
+    fabric = problem.fabric
+    doubt = Doubt(fabric, column.negative_mass, np.zeros(ROWS))
+    more = []
+    other = second_opinion(fabric, column.outgrows_mesh)
+    # A second column takes as long as the first, so it needs a reason.
+    if other and (column.outgrows_mesh or doubt.rows.any()):
+        theirs = _solved(replace(problem, fabric=other))
+        in_phase = column.depth < (column.turning_below or np.inf)
+        doubt = replace(doubt, difference=in_phase * abs(column.a2 - theirs.a2).max(axis=(1, 2)))
+        if problem.slope:
+            there = "exactly" if other.model == "exact" else "on that mesh"
+            more.append(f"surface speed {column.vx[0]:.3g} m/yr, and {theirs.vx[0]:.3g} {there}")
+    elif column.several_roots and column.several_roots[-1][1] > column.depth[doubt.rows.argmax()]:
+        more.append("the several roots, and so the speed, are sensitive to that")
+    if doubt.rows.any():
+        yield doubt.note(f"from {column.depth[doubt.rows.argmax()]:.0f} m down", *more)

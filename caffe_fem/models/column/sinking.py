@@ -20,6 +20,7 @@ from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.deformation import DeformationSlope, ExactFabric, turning_tensor
 from caffe_fem.sphere.equation import Equation, deformability_form
 from caffe_fem.sphere.given import given_distribution, is_mirror_symmetric
+from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.sphere.stepping import Slope, Stepper
 
 _MOST_SHEAR_TO_THINNING = 30.0
@@ -36,9 +37,10 @@ class Descent:
 
     moments: Array
     negative_mass: Array
-    speed_lost: Array | None  # vx at the surface less vx here, where the fabric felt the shear
-    slowed_below: float | None  # the depth from which the phase of a turn is lost
-    steps: int
+    speed_lost: Array | None = None  # vx at the surface less vx here, if the fabric felt the shear
+    slowed_below: float | None = None  # the depth from which the phase of a turn is lost
+    outgrows_mesh: bool = False
+    steps: int = 0
     picture: Callable[[int], Array]  # the distribution at a row, on the unmirrored sphere
 
 
@@ -79,6 +81,7 @@ class _SinkingIce:
         self.shear_rate = self._glens_shear_rate = 0.0  # at the last slope
         self._shear_clock = self._slow_clock = 1.0
         self._slowed_below: float | None = None
+        self._outgrows_mesh = False
         self._last = (0.0, 0.0, 0.0)
         self._strains, self._glens_strains = [0.0], [0.0]
 
@@ -91,6 +94,7 @@ class _SinkingIce:
             level = float(self.law.level(thinning, stress, softness))
             root = self.law.log_tangent(self._moments(state), level)[0]
             self.shear_rate, strain_rate, form = self.law.rates(root, thinning)
+            self.shear_rate *= stress > 0
             self._glens_shear_rate = 2 * softness * stress**self.problem.ice.exponent
             gradient = self._slow_clock * thinning * self.law.stretching
             gradient += self._shear_clock * self.shear_rate * SHEAR
@@ -100,6 +104,10 @@ class _SinkingIce:
         turning = turning_tensor(gradient / sinking, iota)
         if self.exact:
             return DeformationSlope(turning, state)
+        if migration_rate and not self._outgrows_mesh:
+            self._outgrows_mesh = outgrows_mesh(
+                strain_rate, diffusivity, migration_rate, self.sphere
+            )
         pace = self._slow_clock / sinking
         offset = rates.hardness_offset(self.fabric)
         equation = Equation(
@@ -179,6 +187,7 @@ class _SinkingIce:
             else self.sphere.negative_mass(states),
             speed_lost=speed_lost if self.feels_shear else None,
             slowed_below=self._slowed_below,
+            outgrows_mesh=self._outgrows_mesh,
             steps=self.stepper.steps,
             picture=picture,
         )

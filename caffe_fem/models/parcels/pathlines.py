@@ -17,6 +17,7 @@ from caffe_fem.sphere import equation, moments, rates
 from caffe_fem.sphere.deformation import ExactFabric
 from caffe_fem.sphere.given import given_distribution, given_moments
 from caffe_fem.sphere.mesh import Sphere
+from caffe_fem.sphere.resolution import Doubt, second_opinion, spacing
 
 _SEGMENTS_AT_ONCE = 100_000
 _FEWEST_IN_A_BATCH = 4  # fewer do not repay loading the compiled kernel
@@ -53,7 +54,7 @@ def advance_parcels(
     count, intervals = temperatures.shape
     rows = np.unique([*range(0, intervals, every), intervals])
     found = np.empty((count, len(rows), 15))
-    strain, negative_mass = np.zeros((2, count, len(rows)))
+    strain, negative_mass, difference = np.zeros((3, count, len(rows)))
     strain_rate = np.empty((count, len(rows), 3, 3))
 
     size = 64 * max(_SEGMENTS_AT_ONCE // (64 * intervals), 1)
@@ -63,18 +64,16 @@ def advance_parcels(
         segments = Segments.of(fabric, durations, gradients[block], at)
         strain[block, 1:] = np.cumsum(segments.strain, axis=1)[:, rows[1:] - 1]
         strain_rate[block] = _leading_up(segments.strain_rate, durations, rows)
-        if fabric.model == "sphere":
-            found[block], negative_mass[block] = _on_sphere(segments, fabric, rows)
-        elif fabric.model == "exact":
-            found[block] = ExactFabric(fabric.a2, START).moments(deformations(segments)[:, rows])
-        else:
-            found[block] = given_moments(fabric.a2 if fabric.model == "prescribed" else None, START)
+        found[block], negative_mass[block] = _followed(fabric, segments, rows)
+        if fabric.model == "sphere" and (
+            other := second_opinion(fabric, segments.outgrow(rates.sphere_of(fabric)))
+        ):
+            theirs = _followed(other, segments, rows)[0]
+            difference[block] = abs(moments.a2_of(found[block] - theirs)).max(axis=(2, 3))
 
-    if sharp := int((negative_mass.max(axis=1) > rates.NOTABLE_NEGATIVE_MASS).sum()):
-        evidence = f"negative mass up to {negative_mass.max():.2f}"
-        rates.note_sharpness(
-            fabric, rates.sphere_of(fabric), f"in {sharp} of {count} parcels", evidence
-        )
+    if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
+        where = f"in {doubt.rows.any(axis=1).sum()} of {count} parcels"
+        logging.getLogger("caffe_fem").warning(doubt.note(where))
     return ParcelHistory(
         time=times[:, rows],
         strain=strain,
@@ -94,8 +93,18 @@ def _leading_up(strain_rate: Array, durations: Array, rows: NDArray) -> Array:
     return strain_rate[np.arange(len(latest))[:, None], latest]
 
 
-def _on_sphere(segments: Segments, fabric: FabricModel, rows: NDArray) -> tuple[Array, Array]:
+def _followed(
+    fabric: FabricModel, segments: Segments, rows: NDArray
+) -> tuple[Array, Array | float]:
     """The moments and the negative mass at the rows."""
+    if fabric.model == "sphere":
+        return _on_sphere(fabric, segments, rows)
+    if fabric.model == "exact":
+        return ExactFabric(fabric.a2, START).moments(deformations(segments)[:, rows]), 0.0
+    return given_moments(fabric.a2 if fabric.model == "prescribed" else None, START), 0.0
+
+
+def _on_sphere(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[Array, Array]:
     sphere = rates.sphere_of(fabric)
     start = given_distribution(fabric.a2, START, sphere)
     count, intervals = segments.strain.shape
@@ -134,10 +143,9 @@ def _on_sphere(segments: Segments, fabric: FabricModel, rows: NDArray) -> tuple[
 
 def _explicit_steps(segments: Segments, fabric: FabricModel, sphere: Sphere) -> Array:
     """Roughly how many each segment needs."""
-    spacing = np.sqrt(2 * np.pi / sphere.size)
     hardest = 1 / (rates.hardness_offset(fabric) or 1.0)
-    steps = abs(segments.turning).max(axis=(-1, -2)) / spacing
-    steps += 3 * hardest * segments.diffusion / spacing**2
+    steps = abs(segments.turning).max(axis=(-1, -2)) / spacing(sphere)
+    steps += 3 * hardest * segments.diffusion / spacing(sphere) ** 2
     return steps + equation.MIGRATION_STIFFNESS * segments.migration
 
 

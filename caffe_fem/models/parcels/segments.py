@@ -14,6 +14,7 @@ from caffe_fem.sphere import rates
 from caffe_fem.sphere.deformation import propagator, turning_tensor, unit
 from caffe_fem.sphere.equation import Equation, deformability_form
 from caffe_fem.sphere.mesh import Sphere
+from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.sphere.stepping import Stepper
 
 START = {"t": np.zeros(())}  # where a parcel's given fabric is read
@@ -46,6 +47,9 @@ class Segments:
             diffusion=durations * diffusivity,
             migration=durations * migration_rate,
         )
+
+    def outgrow(self, sphere: Sphere) -> bool:
+        return outgrows_mesh(self.strain, self.diffusion, self.migration, sphere)
 
     def __getitem__(self, which: Any) -> Self:
         return type(self)(**{name: values[which] for name, values in vars(self).items()})

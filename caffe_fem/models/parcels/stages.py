@@ -1,5 +1,6 @@
 """One parcel, through stages of constant velocity gradient."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.models.parcels.history import ParcelHistory
 from caffe_fem.models.parcels.segments import START, Segments, deformations, distributions
+from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, depends_on
 from caffe_fem.parameters.problems import ParcelProblem
 from caffe_fem.physics.conditions import given_temperature
@@ -15,10 +17,10 @@ from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.deformation import ExactFabric
 from caffe_fem.sphere.given import given_distribution
 from caffe_fem.sphere.mesh import Sphere
+from caffe_fem.sphere.resolution import Doubt, second_opinion
 
 _PICTURES = 5
 _SEGMENTS_IN_A_ROW = 8  # when the conditions change with time
-_NOTABLE_ERROR = 0.005
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,31 +41,18 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
     progress = strain if strain[-1] > 0 else times[rows]
     shares = np.linspace(0, 1, _PICTURES)[1:-1, None] * progress[-1]
     pictured = np.unique([0, *abs(progress - shares).argmin(axis=1), len(rows) - 1])
+    found, negative_mass, pictures = _followed(fabric, segments, rows, pictured)
 
-    sphere = rates.sphere_of(fabric)
-    exact = ExactFabric(None if fabric.model == "isotropic" else fabric.a2, START)
-    deformation = np.broadcast_to(np.eye(3), (len(rows), 3, 3))
-    if fabric.evolves:
-        deformation = deformations(segments)[rows]
-    negative_mass, error = np.zeros(len(rows)), None
+    sphere, error = rates.sphere_of(fabric), None
     if fabric.model == "sphere":
-        start = given_distribution(fabric.a2, START, sphere)
-        sums, kept = np.empty((len(times), 16)), dict.fromkeys(rows[pictured].tolist(), start)
-        for index, distribution in enumerate(distributions(segments, fabric, sphere, start)):
-            sums[index, :15] = distribution @ sphere.moment_table
-            sums[index, 15] = sphere.negative_mass(distribution)
-            if index in kept:
-                kept[index] = distribution
-        found, negative_mass = moments.realisable(sums[rows, :15]), sums[rows, 15]
-        pictures = [kept[index] for index in rows[pictured]]
-        errors = np.zeros(len(rows))
-        if not rates.recrystallises(fabric):
-            errors = abs(moments.a2_of(found - exact.moments(deformation))).max(axis=(1, 2))
-            error = float(errors.max())
-        _note_resolution(problem, sphere, strain, negative_mass, errors)
-    else:
-        found = exact.moments(deformation)
-        pictures = [exact.distribution(deformation[row], sphere) for row in pictured]
+        difference = np.zeros(len(rows))
+        if other := second_opinion(fabric, segments.outgrow(sphere)):
+            theirs = _followed(other, segments, rows, pictured[:0])[0]
+            difference = abs(moments.a2_of(found - theirs)).max(axis=(1, 2))
+            error = float(difference.max()) if other.model == "exact" else None
+        if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
+            where = f"from a strain of {strain[doubt.rows.argmax()]:.3g}"
+            logging.getLogger("caffe_fem").warning(doubt.note(where))
     history = ParcelHistory(
         time=times[rows],
         strain=strain,
@@ -80,6 +69,27 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
         pictures=np.array(pictures),
         a2_error=error,
     )
+
+
+def _followed(
+    fabric: FabricModel, segments: Segments, rows: NDArray, pictured: NDArray
+) -> tuple[Array, Array, list[Array]]:
+    """The moments and the negative mass at the rows, and the distributions to be pictured."""
+    sphere = rates.sphere_of(fabric)
+    if fabric.model != "sphere":
+        exact = ExactFabric(None if fabric.model == "isotropic" else fabric.a2, START)
+        still = np.broadcast_to(np.eye(3), (len(rows), 3, 3))
+        deformation = deformations(segments)[rows] if fabric.evolves else still
+        pictures = [exact.distribution(deformation[row], sphere) for row in pictured]
+        return exact.moments(deformation), np.zeros(len(rows)), pictures
+    start = given_distribution(fabric.a2, START, sphere)
+    sums, kept = np.empty((rows[-1] + 1, 16)), dict.fromkeys(rows[pictured].tolist(), start)
+    for index, distribution in enumerate(distributions(segments, fabric, sphere, start)):
+        sums[index, :15] = distribution @ sphere.moment_table
+        sums[index, 15] = sphere.negative_mass(distribution)
+        if index in kept:
+            kept[index] = distribution
+    return moments.realisable(sums[rows, :15]), sums[rows, 15], [kept[i] for i in rows[pictured]]
 
 
 def _segments(problem: ParcelProblem) -> tuple[Segments, Array, NDArray, NDArray]:
@@ -115,15 +125,3 @@ def _segments(problem: ParcelProblem) -> tuple[Segments, Array, NDArray, NDArray
         first + np.arange(0, count + 1, split) for first, count in zip(firsts, counts, strict=True)
     ]
     return segments, times, np.concatenate(rows), np.repeat(firsts, row_counts + 1)
-
-
-def _note_resolution(
-    problem: ParcelProblem, sphere: Sphere, strain: Array, negative_mass: Array, errors: Array
-) -> None:
-    suspect = (negative_mass > rates.NOTABLE_NEGATIVE_MASS) | (errors > _NOTABLE_ERROR)
-    if suspect.any():
-        evidence = f"negative mass up to {negative_mass.max():.2f}"
-        if errors.any():
-            evidence += f", and a2 is off by up to {errors.max():.2g}"
-        where = f"from a strain of {strain[suspect.argmax()]:.3g}"
-        rates.note_sharpness(problem.fabric, sphere, where, evidence)

@@ -60,8 +60,8 @@ def draw_column(
 
 
 def logarithmic(axes: Axes, values: Array) -> None:
-    """A logarithmic x axis, over at most seven decades of the values."""
+    """A logarithmic x axis, over at most five decades of the values."""
     if (values > 0).any():
         axes.set_xscale("log")
-        axes.set_xlim(max(values[values > 0].min(), 1e-7 * values.max()) / 2, 2 * values.max())
+        axes.set_xlim(max(values[values > 0].min(), 1e-5 * values.max()) / 2, 2 * values.max())
         axes.minorticks_off()
