@@ -19,7 +19,8 @@ _SHAPES = (".stl", ".brep", ".step", ".stp", ".iges", ".igs")
 
 _STRING = r""""[^"]*"|'[^']*'"""
 _STRING_OR_COMMENT = re.compile(rf"{_STRING}|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
-_ARGUMENT = r"""\b(?=\s*["'A-Za-z_])"""  # tells a command from a variable of that name
+# Tells a command from a variable of that name. gmsh may see a comment where we saw a string.
+_ARGUMENT = r"""\b(?=\s*(?:["'A-Za-z_]|/[*/]))"""
 _FILE_USE = re.compile(
     rf"\b(Include|Merge|MergeWithBoundingBox|Save)\s*({_STRING})\s*;|({_STRING})"
 )

@@ -40,6 +40,7 @@ def vet(tmp_path):
         'Include StrCat("a", ".geo");',
         'Merge Sprintf("a%g.geo", 1);',
         "Exit;",
+        """If (0) E" EndIf System/**/'true'; // ";""",
     ],
 )
 def test_commands_that_reach_outside_are_refused_with_their_line(vet, line):

@@ -116,6 +116,9 @@ def test_the_volume_changes_by_the_snowfall_alone(record_property):
     assert error < 1e-10
     assert glacier.error(lambda at: surface(at) + 8) > 3
 
+    fewer_columns_than_ranks = Glacier(section(100.0, (2, 2)), lambda x, z, _: (0, 0), -1.0)
+    assert fewer_columns_than_ranks.run(200.0, 3).error(lambda at: 1) < 1e-9
+
 
 @pytest.mark.ranks(1, 2)
 def test_melting_stops_at_the_minimum_thickness_and_can_be_undone():
