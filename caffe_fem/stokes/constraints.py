@@ -78,23 +78,24 @@ def constrain(nodes: Nodes, crossings: Sequence[Crossing], dimension: int) -> Co
 
 def _normal_conditions(nodes: Nodes, crossing: Crossing) -> tuple[Indices, Array, Array]:
     """A boundary's nodes, with n n and n times the normal speed at each."""
-    face = crossing.face
-    counts = nodes.total(face.nodes, np.ones(face.nodes.shape))
-    on_face = np.flatnonzero(counts)
-
-    def mean(values: Array) -> Array:
-        return (nodes.total(face.nodes, values)[on_face].T / counts[on_face]).T
+    face, local = crossing.face, crossing.face.node_normals
+    means = nodes.means(
+        face.nodes,
+        local[..., :, None] * local[..., None, :],
+        face.loads(face.normals),
+        (face.areas @ face.shapes**2)[..., None] * local,
+        face.weights @ face.shapes**2,
+        crossing.speed,
+        crossing.speed[..., None] * local,
+    )
+    on_face = np.flatnonzero(means[0].any(axis=(1, 2)))
+    spread, conserving, plain, area, speed, crossing_velocity = (mean[on_face] for mean in means)
 
     # Some shape functions carry no flux: those of a triangle's corners, and those on an axis.
-    conserving, local = mean(face.loads(face.normals)), face.node_normals
-    plain = unit(mean((face.areas @ face.shapes**2)[..., None] * local))
-    carries_flux = (conserving * plain).sum(axis=-1) > 0.3 * mean(face.weights @ face.shapes**2)
-    normals = np.where(carries_flux[:, None], unit(conserving), plain)
-    directions = normals[:, :, None] * normals[:, None, :]
-    speeds = mean(crossing.speed)[:, None] * normals
+    carries_flux = (conserving * unit(plain)).sum(axis=-1) > 0.3 * area
+    normals = unit(np.where(carries_flux[:, None], conserving, plain))
+    directions, speeds = normals[:, :, None] * normals[:, None, :], speed[:, None] * normals
 
-    spread = mean(local[..., :, None] * local[..., None, :])
     corner = np.linalg.eigvalsh(spread)[:, -2] > np.sin(_CORNER_IN_A_BOUNDARY / 2) ** 2
-    directions[corner] = 2 * spread[corner]
-    speeds[corner] = 2 * mean(crossing.speed[..., None] * local)[corner]
+    directions[corner], speeds[corner] = 2 * spread[corner], 2 * crossing_velocity[corner]
     return on_face, directions, speeds

@@ -26,7 +26,7 @@ _USUAL_STRESS = 0.1  # MPa
 
 
 class Equations:
-    """Arrays are (owned cells, `points`, ...). `force` may be replaced before the first solve.
+    """Arrays are (owned cells, `points`, ...).
 
     Beside the strain rate D, it keeps tau, an estimate of D/d that is never longer than D/d can
     be. That is what lets Newton's method converge from afar (Rudi, Shih and Stadler 2020).
@@ -43,7 +43,7 @@ class Equations:
         self._exponent = fem.Constant(domain.mesh, float(ice.exponent))
         gravity, angle = np.zeros(domain.dimension), np.radians(domain.tilt)
         gravity[[0, -1]] = ice.weight * np.sin(angle), -ice.weight * np.cos(angle)
-        self.force = forms.driving_force(fem.Constant(domain.mesh, gravity), domain.surface)
+        self._force = forms.driving_force(fem.Constant(domain.mesh, gravity), domain.surface)
         rank = 2 if domain.dimension == 2 and domain.width is None else 3
         self._rate = np.zeros((*self.softness.shape, rank, rank))
         self._estimate = np.zeros_like(self._rate)
@@ -62,7 +62,7 @@ class Equations:
     def _forms(self) -> list[Any]:
         unknowns, width = (self._velocity, self._pressure), self._domain.width
         dx = ufl.dx(domain=self._domain.mesh, degree=CELL_DEGREE)
-        momentum = forms.momentum(*unknowns, self._softness, self._exponent, self.force, width)
+        momentum = forms.momentum(*unknowns, self._softness, self._exponent, self._force, width)
         continuity = forms.continuity(*unknowns, width)
         return compile_form([momentum * dx, continuity * dx], self._domain.comm)
 
@@ -138,7 +138,7 @@ class Equations:
             drag.direction[:] = 0
 
     @contextmanager
-    def made_linear(self, stresses: Sequence[Array] | None = None) -> Iterator[None]:
+    def made_linear(self, stresses: Sequence[Array | float] | None = None) -> Iterator[None]:
         """Replace the flow law and the drags by the linear laws that agree at these `stresses`."""
         softness, exponent = self.softness, float(self._exponent.value)
         inside, *on_faces = stresses or [_USUAL_STRESS] * (1 + len(self._terms.drags))

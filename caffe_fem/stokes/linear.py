@@ -14,13 +14,13 @@ from caffe_fem.stokes.matrices import Linearisation, Matrices
 from caffe_fem.stokes.memory import expected_bytes, uses_iterative
 from caffe_fem.stokes.multigrid import strong_axes
 from caffe_fem.stokes.nodes import Nodes
-from caffe_fem.stokes.options import Options
+from caffe_fem.stokes.options import Options, Table
 from caffe_fem.stokes.preconditioners import BlockTriangular, Factorisation, Preconditioner
 from caffe_fem.stokes.quadrature import Interior
 from caffe_fem.stokes.sparse import components, gathered, new_solver
 from caffe_fem.stokes.system import ScaledSystem
 
-_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 400}
+_KRYLOV: Table = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 400}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _AFFORDABLE_FACTOR = 1e9  # bytes to a rank
 _WORTH_A_FACTOR = {2: 40, 3: 150}  # iterations, by dimension

@@ -27,6 +27,7 @@ class Nodes:
 
     def __init__(self, domain: Domain, space: Any) -> None:
         self._map = space.dofmap.index_map
+        self._vectors: dict[int, Any] = {}
         self.comm = domain.comm
         self.owned: int = self._map.size_local
         self.count: int = self.owned + self._map.num_ghosts
@@ -50,7 +51,7 @@ class Nodes:
         feet = np.flatnonzero(height[: self.owned] == 0)
         self.size = len(feet) * self.line_length
         self.first: int = self.comm.exscan(self.size) or 0
-        start = self.total(feet, self.first + self.line_length * np.arange(len(feet)))
+        start = self.total(feet, self.first + self.line_length * np.arange(len(feet), dtype=float))
         numbers = self.mean(self.of_cells, (start[foot] + height)[self.of_cells])
         self.numbers: Indices = np.rint(numbers).astype(np.int64)
 
@@ -58,7 +59,9 @@ class Nodes:
         """Add up every rank's values by node. `values` may have more axes. Collective."""
         shape = values.shape[nodes.ndim :]
         width = int(np.prod(shape))
-        vector = la.vector(self._map, width)
+        if width not in self._vectors:  # each new one sets up its own communicators
+            self._vectors[width] = la.vector(self._map, width)
+        vector = self._vectors[width]
         places = nodes.reshape(-1, 1).astype(np.int64) * width + np.arange(width)
         vector.array[:] = np.bincount(places.ravel(), values.ravel(), self.count * width)
         vector.scatter_reverse(la.InsertMode.add)
@@ -67,5 +70,15 @@ class Nodes:
 
     def mean(self, nodes: Indices, values: Array) -> Array:
         """As `total`, but the mean; zero at nodes that have no value."""
-        counts = np.maximum(self.total(nodes, np.ones(nodes.shape)), 1)
-        return (self.total(nodes, values).T / counts).T
+        return self.means(nodes, values)[0]
+
+    def means(self, nodes: Indices, *arrays: Array) -> list[Array]:
+        """The `mean` of several arrays, in one exchange."""
+        shapes = [values.shape[nodes.ndim :] for values in arrays]
+        widths = [int(np.prod(shape)) for shape in shapes]
+        columns = [a.reshape(nodes.size, width) for a, width in zip(arrays, widths, strict=True)]
+        totals = self.total(nodes.ravel(), np.hstack([*columns, np.ones((nodes.size, 1))]))
+        parts = np.split(totals / np.maximum(totals[:, -1:], 1), np.cumsum(widths), axis=1)
+        return [
+            part.reshape(self.count, *shape) for part, shape in zip(parts, shapes, strict=False)
+        ]

@@ -5,12 +5,13 @@ import numpy as np
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices
 from caffe_fem.geometry.sampling import horizontal_variables, sample
-from caffe_fem.parameters.boundaries import Boundary
+from caffe_fem.parameters.boundaries import Boundary, Ocean
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.nodes import Nodes
 
 CELL_DEGREE = 4
-FACET_DEGREE = 6
+_FACET_DEGREE = 6
+_WATERLINE_DEGREE = 24  # the water pressure has a kink there, which may fall inside a facet
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:
@@ -61,7 +62,8 @@ class Face:
         self.nodes: Indices = nodes.of_cells[chosen]
 
         facet = domain.cell.facet
-        points, weights = facet.quadrature(FACET_DEGREE)
+        is_wet = isinstance(condition, Ocean) and name in domain.sides
+        points, weights = facet.quadrature(_WATERLINE_DEGREE if is_wet else _FACET_DEGREE)
         self.shapes = facet.shapes(points)
         self.coordinates = domain.nodes[chosen]
         self._given = {

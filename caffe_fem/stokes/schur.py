@@ -40,7 +40,7 @@ class Lubrication:
     def preset(vertices: Nodes) -> Table:
         lines = vertices.comm.allreduce(vertices.size) // vertices.line_length
         is_small = lines <= (50_000 if vertices.line_length > 1 else 8_000)
-        algebraic = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        algebraic: Table = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
         return prefixed("lubrication_", CHOLESKY if is_small else algebraic)
 
     def move(self, open_tops: Sequence[Face]) -> None:

@@ -43,6 +43,8 @@ class SparseMatrix:
             pattern.fill(np.zeros((len(rows), rows.shape[1] * columns.shape[1])))
             self.mat.setPreallocationNNZ(_row_lengths(pattern.mat, block, kind))
             pattern.mat.destroy()
+            # PETSc sets this only on ranks that have rows, and assembly hangs if they differ.
+            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if kind == "sbaij":
             self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 
