@@ -39,7 +39,7 @@ class Advection:
     def inflow(self) -> Array:
         return self.upwind.sum(axis=(2, 3))
 
-    def with_decay(self, time: float) -> "Advection":
+    def with_decay(self, time: float | Array) -> "Advection":
         """Add f / time, as an implicit step of that length does."""
         identity = np.eye(self.volumes.shape[1])
         return replace(self, own=self.own + identity * self.volumes[:, None] / time)

@@ -23,6 +23,12 @@ def steady_age(points: Points, advection: Advection, priority: Array) -> Array:
     return -_DECAY_TIME * np.log1p(-age / _DECAY_TIME)
 
 
+def steady_strain(points: Points, advection: Advection, priority: Array, rate: Array) -> Array:
+    """The integral of a rate since the ice entered; huge where none arrives. Collective."""
+    source = advection.volumes * rate[: points.owned]
+    return _solve(points, advection.with_decay(_DECAY_TIME), source, priority)
+
+
 def reported_age(age: Array) -> Array:
     """Never negative, and `inf` where no ice arrives from a boundary."""
     return np.where(age.max(axis=1, keepdims=True) > OLDEST, np.inf, np.maximum(age, 0))

@@ -22,13 +22,13 @@ class Anderson:
         self._residual_steps: list[Array] = []
         self._gram = np.zeros((0, 0))
 
-    def next(self, state: Array, image: Array, damping: float = 1.0) -> Array:
+    def next(self, state: Array, image: Array) -> Array:
         """Return the next state to try, given that the iteration maps `state` to `image`."""
         residual = image - state
         if self._last is not None:
             self._remember(state - self._last[0], residual - self._last[1])
         self._last = (state.copy(), residual)
-        proposal = state + damping * residual
+        proposal = image.copy()
         if not self._state_steps:
             return proposal
         sizes = np.sqrt(np.maximum(np.diag(self._gram), 1e-300))
@@ -37,7 +37,7 @@ class Anderson:
         for share, step, change in zip(
             shares, self._state_steps, self._residual_steps, strict=True
         ):
-            proposal -= share * (step + damping * change)
+            proposal -= share * (step + change)
         return proposal
 
     def _remember(self, step: Array, change: Array) -> None:

@@ -12,11 +12,14 @@ from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Variables, evaluate
 from caffe_fem.sphere import moments
 from caffe_fem.transport.advection import Advection
-from caffe_fem.transport.kernel import Equation, Kernel, coefficients_of
+from caffe_fem.transport.age import steady_strain
+from caffe_fem.transport.driving import symmetric
+from caffe_fem.transport.kernel import DIFFUSIVITY, Equation, Kernel, coefficients_of
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.representations import representation_for
 from caffe_fem.transport.sweeps import Sweeper
 
+LEAST_DIFFUSIVITY, OLD_STRAIN = 0.01, 60.0  # the first in units of d, on 321 directions
 _CHUNK = 256  # cells at a time, to bound the temporaries
 
 
@@ -40,6 +43,7 @@ class CarriedFabric:
         self._given = None if model.model == "isotropic" else model.a2
         self.reset(at)
         self.is_guess = False  # true once `values` is a fair guess at the next solution
+        self.diffused_share = 0.0  # of the volume; see `_diffuse_old_ice`
         self.sweeper = None
         if model.evolves:
             offset = model.crystal_hardness_offset if model.crystal_hardness == "inverse" else 0.0
@@ -75,7 +79,10 @@ class CarriedFabric:
             source = step[1][:owned] * (advection.volumes / step[0])[:, None]
             advection = advection.with_decay(step[0])
         source[entered] += entering
-        equation = Equation(advection, self.coefficients(gradient[:owned], at), source)
+        coefficients = self.coefficients(gradient[:owned], at)
+        if step is None and self.sweeper.streamtubes is not None:
+            self._diffuse_old_ice(advection, gradient[:owned], coefficients[:, DIFFUSIVITY])
+        equation = Equation(advection, coefficients, source)
         cold = step is None and not self.is_guess
         self.is_guess = True
         return self.sweeper.solve(equation, self.values, tolerance, cold)
@@ -100,6 +107,21 @@ class CarriedFabric:
             return np.zeros((self.points.cells, self.points.count))
         return self._by_chunks(lambda cells: sphere.negative_mass(self._by_point(cells)))
 
+    def _diffuse_old_ice(self, advection: Advection, gradient: Array, diffusivity: Array) -> None:
+        """Ice that goes round for ever has no steady fabric that a mesh could hold, unless it
+        diffuses. So it gets a least diffusivity, which vanishes as the sphere is refined."""
+        sphere, points = self.representation.sphere, self.points
+        if sphere is None or self.sweeper is None:
+            return
+        rate = physics.effective_strain_rate(symmetric(gradient))
+        least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement) * rate
+        if points.mean(diffusivity < 0.999 * least) > 0:
+            strain = steady_strain(points, advection, self.sweeper.priority, rate)
+            age = np.mean((strain / OLD_STRAIN) ** 2, axis=1, keepdims=True) ** 2
+            floor = least * age / (1 + age)
+            self.diffused_share = points.mean(floor - diffusivity > 0.1 * least)
+            np.maximum(diffusivity, floor, out=diffusivity)
+
     def _by_point(self, cells: slice) -> Array:
         return self.values[cells].swapaxes(1, 2)
 
@@ -118,7 +140,7 @@ class CarriedFabric:
 
     def coefficients(self, gradient: Array, at: Variables) -> Array:
         here = {name: array[: len(gradient)] for name, array in at.items()}
-        here["d"] = physics.effective_strain_rate((gradient + gradient.swapaxes(-1, -2)) / 2)
+        here["d"] = physics.effective_strain_rate(symmetric(gradient))
         with together(self.points.mesh.comm):
             rates = {
                 name: evaluate(getattr(self.model, name), here)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from caffe_fem.parameters.fields import Array
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.halo import Halo
-from caffe_fem.transport.kernel import DIFFUSIVITY, ROTATION, Equation, Kernel
+from caffe_fem.transport.kernel import DIFFUSIVITY, MIGRATION, ROTATION, Equation, Kernel
 from caffe_fem.transport.schedule import Schedule
 
 _SWEEPS = 4
@@ -52,6 +52,14 @@ class CrossSection:
         spread = self._mean(np.linalg.norm(deviation, axis=1, keepdims=True))
         self._coefficients[:, DIFFUSIVITY] += 0.05 * spread[:, 0]
         self._order = Schedule(self._advection, Halo.serial(), np.zeros(self._count)).order
+        # The section only takes a step in pseudo-time: a long one where the ice strains little in
+        # a passage, and next to none where it strains much, as the sweeps do better there.
+        rate = self._mean(np.linalg.norm(fine.coefficients[:, ROTATION], axis=1, keepdims=True))
+        rate += self._coefficients[:, [MIGRATION]]
+        through = self._sum(np.sum(advection.inflow * advection.seams, axis=1))
+        strain = np.sum(rate[:, 0] * self._advection.volumes, axis=1) / np.maximum(through, 1e-30)
+        damping = rate * (0.03 + 0.3 * np.minimum(strain, 1e3)[:, None, None])
+        self._advection = self._advection.with_decay(1 / np.maximum(damping, 1e-30))
 
     def correct(self, values: Array, tolerance: float) -> float:
         """Shift all the cells of each streamtube alike; return the shift's root mean square."""
@@ -66,6 +74,9 @@ class CrossSection:
                 break
         # Processors may round differently, and all must go on alike.
         shift = solution - mean
+        with np.errstate(all="ignore"):
+            trusted = np.sum(shift**2, axis=(1, 2)) < 1e3 * np.sum(mean**2, axis=(1, 2))
+        shift[~trusted] = 0
         self._comm.Bcast(shift)
         values += shift[self._tubes]
         return float(np.sqrt(np.mean(shift**2)))

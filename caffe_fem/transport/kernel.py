@@ -13,7 +13,7 @@ from caffe_fem.sphere import moments
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.transport.advection import Advection
 
-ROTATION, DIFFUSIVITY = slice(0, 9), 15  # rows of the coefficients
+ROTATION, DIFFUSIVITY, MIGRATION = slice(0, 9), 15, 16  # rows of the coefficients
 _SPHERE_ARRAYS = ("weights", "directions", "flux_table", "conductance", "face_weights")
 
 

@@ -10,9 +10,15 @@ from caffe_fem.models.flow.coupled import CoupledFlow
 from caffe_fem.models.flow.simulation import Simulation
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
+from caffe_fem.transport.carried import LEAST_DIFFUSIVITY, OLD_STRAIN
+from caffe_fem.transport.driving import RESOLVED_SPREAD, SMALLEST_ENHANCEMENT
 
 log = logging.getLogger("caffe_fem")
 _TOO_SHARP = 0.05  # negative mass at which a2 is off by about 0.01
+_TRAPPED = (
+    "Ice that no boundary renews has no steady fabric under grain rotation alone. Use "
+    'fabric.model = "sphere" with a diffusivity, or run in [time].'
+)
 
 
 def details(simulation: Simulation) -> dict[str, Any]:
@@ -34,6 +40,12 @@ def details(simulation: Simulation) -> dict[str, Any]:
     if simulation.evolution:
         clock = simulation.evolution.clock
         found["time"] = {"reached": clock.time, "steps": clock.steps, "rejected": clock.rejected}
+    floored = flow.points.mean(flow.applied_log_enhancement < np.log(1.01 * SMALLEST_ENHANCEMENT))
+    if floored > 0.001:
+        log.warning(
+            f"In {floored:.1%} of the ice, E is held at {SMALLEST_ENHANCEMENT:g}, the least that a "
+            "flow run allows."
+        )
     if sweeper:
         found["fabric"] = _fabric_details(flow)
     return found
@@ -53,18 +65,37 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
             f"Compare with fabric.refinement = {sphere.refinement + 1}"
             + (f" or with {cure}." if is_zero(model.diffusivity) else " or with more cells.")
         )
-    trapped = points.mean(flow.age > OLDEST)
-    if trapped > 0.02 and is_zero(model.diffusivity) and not flow.problem.time:
+    spread = flow.applied_log_enhancement.std(axis=1, keepdims=True)
+    flattened = points.mean(spread > 1.4 * RESOLVED_SPREAD)
+    if flattened > 0.05:
         log.warning(
-            f"No new ice reaches {trapped:.0%} of the volume. Without fabric.diffusivity the "
-            "fabric there has no smooth steady state, so the result depends on the meshes. Give a "
-            "diffusivity, or run in [time]."
+            f"In {flattened:.0%} of the ice, E changes by a factor of 3 or more within one cell, "
+            "and was flattened there. Compare with more cells."
         )
+    if sphere and flow.fabric.diffused_share > 0.005:
+        least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement)
+        log.warning(
+            f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its strain "
+            f"exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, so its "
+            f"diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity of "
+            "your own, or run in [time]."
+        )
+    elif _lacks_steady_state(flow):
+        log.warning(f"Part of the result depends on the meshes. {_TRAPPED}")
     return {
         "negative_mass": points.mean(negative),
         "largest_negative_mass": flow.comm.allreduce(float(np.max(negative, initial=0)), MPI.MAX),
+        "flattened_share": flattened,
         "directions": sphere.size if sphere else 0,
     }
+
+
+def _lacks_steady_state(flow: CoupledFlow) -> bool:
+    """Collective."""
+    model = flow.problem.fabric
+    if flow.problem.time or not model.evolves or not is_zero(model.diffusivity):
+        return False
+    return flow.points.mean(flow.age > OLDEST) > 0.02
 
 
 def advice(simulation: Simulation) -> str:
@@ -79,6 +110,8 @@ def advice(simulation: Simulation) -> str:
         stop = f"No time step beyond {simulation.evolution.clock.time:g} years converged."
         step = "a smaller time.step, " if problem.time and problem.time.step else ""
         return f"{stop} Try {step}a larger ice.stress_smoothing or solver.max_iterations."
+    if problem.fabric.model == "exact" and flow.domain.periodic and not problem.time:
+        return _TRAPPED
     if len(changes) < 20 or min(changes[-10:]) < 0.5 * min(changes[-20:-10]):
         return "Raise solver.max_iterations, or run it again with --resume."
     cures = [f"a larger ice.stress_smoothing (it is {flow.smoothing_length:.3g} m)"]

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from caffe_fem.models.flow.coupled import CoupledFlow, ImplicitStep
+from caffe_fem.models.flow.mixing import Mixer
 from caffe_fem.parameters.fields import Array
-from caffe_fem.transport.anderson import Anderson
 
-_MEMORY = 30
 _PER_KELVIN = 0.2  # about d ln A / dT, which puts the temperature on the scale of ln E
 _INNER_SHARE = 0.02  # inner solves are this much more accurate than the last change
 
@@ -23,7 +22,7 @@ def iterate(
 ) -> bool:
     """Take Picard steps until one changes less than the tolerance; return whether one did."""
     tolerance = flow.problem.solver.tolerance
-    anderson = Anderson(flow.comm, _MEMORY, _weights(flow))
+    mixer = Mixer(flow.comm, _weights(flow))
     change = expected_change if flow.is_coupled else 0.0
     for left in reversed(range(most_steps)):
         scale = max(min(change, expected_change), tolerance)
@@ -38,7 +37,7 @@ def iterate(
             return converged
         flow.poll()
         if left:
-            _unpack(flow, anderson.next(state, image))
+            _unpack(flow, mixer.next(state, image, change))
     return False
 
 
