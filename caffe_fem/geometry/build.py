@@ -21,6 +21,8 @@ def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     if not isinstance(geometry, Extrusion):
         from caffe_fem.geometry.unstructured import read_domain
 
+        if not geometry.size_factor > 0:
+            raise InputError("geometry.size_factor: must be positive; 0.5 halves the cells' size")
         return read_domain(geometry, comm)
     if geometry.outline is not None:
         from caffe_fem.geometry.outline import mesh_outline

@@ -27,7 +27,7 @@ class Cells:
     groups: dict[str, Indices]  # the physical groups of facets, as (facets, vertices)
 
 
-def read_cells(path: Path) -> Cells:
+def read_cells(path: Path, size_factor: float = 1.0) -> Cells:
     """Not collective. Messages start with the name of the file at fault."""
     with TemporaryDirectory(prefix="caffe-fem-") as folder:
         stage = Stage(Path(folder))
@@ -36,7 +36,7 @@ def read_cells(path: Path) -> Cells:
         except OSError as error:
             raise InputError(f"{error.filename or path}: {error.strerror}") from None
         try:
-            return in_gmsh(_load, vetted, stage.structured)
+            return in_gmsh(_load, vetted, stage.structured, size_factor)
         except InputError as error:
             message = str(error).replace(f"{folder}/", "")
             for name, origin in stage.origins.items():
@@ -44,7 +44,7 @@ def read_cells(path: Path) -> Cells:
             raise InputError(f"{path}: {message}") from None
 
 
-def _load(gmsh: Any, path: Path, structured: bool) -> Cells:
+def _load(gmsh: Any, path: Path, structured: bool, size_factor: float) -> Cells:
     gmsh.open(str(path))
     dimension = gmsh.model.getDimension()
     if dimension < 2:
@@ -55,10 +55,18 @@ def _load(gmsh: Any, path: Path, structured: bool) -> Cells:
     groups = gmsh.model.getPhysicalGroups(dimension)
     grouped = {tag for group in groups for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)}
     entities = sorted(grouped or {tag for _, tag in gmsh.model.getEntities(dimension)})
+    is_meshed = path.suffix != ".geo" or len(gmsh.model.mesh.getElementTypes(dimension)) > 0
+    if size_factor != 1 and (is_meshed or structured):
+        raise InputError(
+            "geometry.size_factor needs a .geo file whose cells follow from mesh sizes, without "
+            "Mesh, Transfinite or Layers; remove the factor, and change the file instead"
+        )
     scale = 1.0
     if path.suffix == ".geo":
         scale = gmsh.option.getNumber("Mesh.ScalingFactor")  # which gmsh applies on saving
-        if not len(gmsh.model.mesh.getElementTypes(dimension)):
+        if not is_meshed:
+            factor = size_factor * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+            gmsh.option.setNumber("Mesh.MeshSizeFactor", factor)
             if not structured:
                 _refuse_tiny_sizes(gmsh, dimension, entities)
             gmsh.option.setNumber("General.NumThreads", 1)  # or the mesh differs from run to run

@@ -26,7 +26,7 @@ def read_domain(geometry: MeshFile, comm: Comm) -> Domain:
     by_cell: Table = {}
     with together(comm):
         if comm.rank == 0:
-            facts, by_cell = _read(Path(geometry.path))
+            facts, by_cell = _read(Path(geometry.path), geometry.size_factor)
     facts = comm.bcast(facts)
     cell = reference_cell(facts.pop("cell_name"))
 
@@ -52,10 +52,10 @@ def read_domain(geometry: MeshFile, comm: Comm) -> Domain:
     )
 
 
-def _read(path: Path) -> tuple[Table, Table]:
+def _read(path: Path, size_factor: float) -> tuple[Table, Table]:
     """What all ranks need to know, and the arrays by cell."""
     try:
-        cells = read_cells(path)
+        cells = read_cells(path, size_factor)
     except InputError as error:
         raise InputError(f"geometry.mesh: {error}") from None
     cell = reference_cell(cells.cell_name)

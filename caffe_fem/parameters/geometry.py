@@ -28,6 +28,7 @@ class MeshFile:
     """A gmsh `.msh` or `.geo` file."""
 
     path: Path
+    size_factor: float = 1.0  # multiplies the mesh sizes of a `.geo` file
     minimum_thickness: float = 1.0
     tilt: float = 0.0
     width: Field | None = None

@@ -214,3 +214,11 @@ def test_the_bundled_meshes_name_all_their_boundaries(name, sides, caplog):
     domain = build(Path(__file__).parents[2] / "meshes" / f"{name}.geo")
     assert (domain.beds, domain.surfaces, domain.sides) == (("bed",), ("surface",), sides)
     assert not caplog.text
+
+
+def test_a_size_factor_refines_a_script_and_is_refused_where_it_would_do_nothing(tmp_path):
+    path = write(tmp_path / "ice.geo", WEDGE)
+    coarse, fine = (build(path, size_factor=factor).owned_cells for factor in (1.0, 0.25))
+    assert fine / coarse == pytest.approx(16, rel=0.25)
+    with pytest.raises(InputError, match=r"geometry\.size_factor"):
+        build(save(tmp_path, WEDGE), size_factor=0.5)
