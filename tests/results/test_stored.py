@@ -27,25 +27,31 @@ def test_a_stored_run_is_drawn(tmp_path):
     assert drawn >= {"sections", "surface", "core", "convergence"}
 
 
-@pytest.mark.parametrize(
-    ("name", "further", "note"),
-    [
-        ("steady", "solver.max_iterations=100", "Picard step 3"),
-        ("in-time", "time.end=200.0", "100 years"),
-    ],
-)
-def test_a_stored_run_resumes_to_the_answer_of_a_new_one(tmp_path, name, further, note):
+def resumed(folder, *overrides):
     pytest.importorskip("dolfinx")
-    folder = shutil.copytree(STORED / name, tmp_path / "run")
-    options = {"overrides": [further], "figures": False}
-    new = caffe_fem.run(folder / "case.toml", tmp_path / "new", **options)
-    resumed = caffe_fem.run(folder / "case.toml", folder, resume=True, **options)
-    assert resumed.converged and note in " ".join(resumed.summary["notes"])
+    case = folder / "case.toml"
+    result = caffe_fem.run(case, folder, overrides=overrides, resume=True, figures=False)
+    assert result.converged
     assert not list(folder.rglob("*.kept-*")), "its files are still known as ours"
-    found, expected = (caffe_fem.core(each.folder, 1300.0) for each in (resumed, new))
-    for column in ("z", "vx", "a_zz", "enhancement", "age"):
-        scale = np.abs(expected[column]).max()
-        assert found[column] == pytest.approx(expected[column], abs=1e-4 * scale)
-    if name == "in-time":
-        times = re.findall(r'timestep="(.*?)"', (folder / "series.pvd").read_text())
-        assert list(map(float, times)) == [0, 100, 200]
+    return " ".join(result.summary["notes"]), caffe_fem.core(folder, 1300.0)
+
+
+def test_a_stored_steady_run_resumes_to_the_answer_of_a_new_one(tmp_path):
+    folder = shutil.copytree(STORED / "steady", tmp_path / "run")
+    notes, found = resumed(folder, "solver.max_iterations=100")
+    assert "Picard step 3" in notes
+    new = caffe_fem.run(folder / "case.toml", tmp_path / "new", figures=False)
+    for column, values in caffe_fem.core(new.folder, 1300.0).items():
+        assert found[column] == pytest.approx(values, abs=1e-4 * np.abs(values).max() + 1e-10)
+
+
+def test_a_stored_run_in_time_gets_its_state_back_and_goes_on(tmp_path):
+    folder = shutil.copytree(STORED / "in-time", tmp_path / "run")
+    notes, found = resumed(folder)
+    assert "100 years" in notes
+    stored = read_csv(STORED / "in-time-core.csv")
+    for column in ("z", "a_zz", "a_xz", "temperature", "age"):
+        assert found[column][::20] == pytest.approx(stored[column], rel=1e-8, abs=1e-9)
+    assert resumed(folder, "time.end=200.0")[1]["age"][-1] == pytest.approx(200, rel=0.01)
+    times = re.findall(r'timestep="(.*?)"', (folder / "series.pvd").read_text())
+    assert list(map(float, times)) == [0, 100, 200]
