@@ -98,7 +98,7 @@ def parcels(folder: Path) -> Iterator[Row]:
         tabulated,
         f"{tabulated.seconds / smooth.seconds:.2g} times faster",
         note="specfab's time goes into assembling its operators. In the tabulated row our own "
-        "NumPy code combines them from stored ones in single precision, as specfab itself does not.",
+        "NumPy code combines them from stored ones in single precision; specfab does not.",
     )
     grains, steps = 400, 32
     few = theirs("sharp", "grains", grains, steps, _GRAIN_PARCELS)
@@ -110,7 +110,7 @@ def parcels(folder: Path) -> Iterator[Row]:
         sharp,
         replace(few, seconds=scaled),
         "Sharp parcels have the same histories and no recrystallisation; the reference is an "
-        "elliptic integral. We use the `exact` model. specfab's harmonics cannot hold such fabrics, "
+        "elliptic integral. We use the `exact` model. specfab's harmonics cannot hold them, "
         f"so it turns {grains} grains with `ri_LROT`, {steps} steps to an interval; its time is "
         f"scaled up from {_GRAIN_PARCELS} parcels, and its error is theirs. With 50 grains and one "
         f"step it takes, for all {PARCELS}: {quick}.",
