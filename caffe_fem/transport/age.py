@@ -1,5 +1,7 @@
 """The age of the ice, carried by the same operator as the fabric."""
 
+from dataclasses import replace
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -12,18 +14,44 @@ from caffe_fem.transport.schedule import Schedule
 # Ice that no boundary feeds has no steady age. A slow decay gives it one, far above the oldest.
 _DECAY_TIME = 1e11
 OLDEST = 1e9
+_RECENT_PERIODS = 3
 
 
 def steady_age(points: Points, advection: Advection, priority: Array) -> Array:
     """Years since the ice entered, at the owned points; see `reported_age`. Collective."""
-    age = _solve(points, advection.with_decay(_DECAY_TIME), advection.volumes, priority)
+    age = steady_integral(points, advection, priority, np.ones_like(advection.volumes))
     # Beside trapped ice the age is too steep for the mesh, and can swing below zero.
     trapped = (age.max(axis=1) > OLDEST) | (age @ points.weights < 0)
+    if points.mesh.comm.allreduce(int(advection.seams.any())):
+        # Numerical mixing slowly renews ice on closed streamlines, and ages the ice beside it.
+        # That shows as a wide spread of ages at one place, where there should be but one.
+        mean_square = steady_integral(points, advection, priority, 2 * age) @ points.weights
+        mixed = trapped | (mean_square > 1.4 * (age**2 @ points.weights))
+        share, age_times_share = _recent_arrivals(points, advection, priority)
+        trapped = mixed & (share.min(axis=1) < 0.5)
+        age[mixed] = (age_times_share / np.maximum(share, 0.5))[mixed]
     age[trapped] = 2 * OLDEST
     return -_DECAY_TIME * np.log1p(-age / _DECAY_TIME)
 
 
-def steady_strain(points: Points, advection: Advection, priority: Array, rate: Array) -> Array:
+def _recent_arrivals(points: Points, advection: Advection, priority: Array) -> tuple[Array, Array]:
+    """The share of the ice that entered within the last few periods, and its age times that."""
+    across_seams = advection.upwind * advection.seams[..., None, None]
+    one_period = replace(advection, upwind=advection.upwind - across_seams)
+
+    def carried(source: Array, last: Array) -> Array:
+        upstream = points.halo.extended(last)[advection.neighbours]
+        source = source + np.einsum("cfij,cfj->ci", across_seams, upstream)
+        return _solve(points, one_period.with_decay(_DECAY_TIME), source, priority)
+
+    share, age = np.zeros((2, *advection.volumes.shape))
+    for _ in range(_RECENT_PERIODS):
+        share = carried(advection.entry.sum(axis=2), share)
+        age = carried(advection.volumes * share, age)
+    return share, age
+
+
+def steady_integral(points: Points, advection: Advection, priority: Array, rate: Array) -> Array:
     """The integral of a rate since the ice entered; huge where none arrives. Collective."""
     source = advection.volumes * rate[: points.owned]
     return _solve(points, advection.with_decay(_DECAY_TIME), source, priority)

@@ -12,7 +12,7 @@ from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Variables, evaluate
 from caffe_fem.sphere import moments
 from caffe_fem.transport.advection import Advection
-from caffe_fem.transport.age import steady_strain
+from caffe_fem.transport.age import steady_integral
 from caffe_fem.transport.driving import symmetric
 from caffe_fem.transport.kernel import DIFFUSIVITY, Equation, Kernel, coefficients_of
 from caffe_fem.transport.points import Points
@@ -116,7 +116,7 @@ class CarriedFabric:
         rate = physics.effective_strain_rate(symmetric(gradient))
         least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement) * rate
         if points.mean(diffusivity < 0.999 * least) > 0:
-            strain = steady_strain(points, advection, self.sweeper.priority, rate)
+            strain = steady_integral(points, advection, self.sweeper.priority, rate)
             age = np.mean((strain / OLD_STRAIN) ** 2, axis=1, keepdims=True) ** 2
             floor = least * age / (1 + age)
             self.diffused_share = points.mean(floor - diffusivity > 0.1 * least)

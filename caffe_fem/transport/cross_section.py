@@ -64,7 +64,9 @@ class CrossSection:
     def correct(self, values: Array, tolerance: float) -> float:
         """Shift all the cells of each streamtube alike; return the shift's root mean square."""
         mean = self._sum(values[: len(self._owned_tubes)]) / self._sizes[:, None, None]
-        coarse = Equation(self._advection, self._coefficients, np.zeros_like(mean))
+        coarse = Equation(
+            self._advection, self._coefficients, np.zeros_like(mean), is_physical=False
+        )
         source = self._sum(self._kernel.residual(self._fine, values))
         coarse = replace(coarse, source=source - self._kernel.residual(coarse, mean))
         solution = mean.copy()

@@ -19,7 +19,7 @@ _SPHERE_ARRAYS = ("weights", "directions", "flux_table", "conductance", "face_we
 
 class _Problem(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("size", "faces", "edges")),
+        *((name, ctypes.c_int64) for name in ("size", "faces", "edges", "guards_peaks")),
         ("hardness_offset", ctypes.c_double),
         *((name, ctypes.c_void_p) for name in (*_SPHERE_ARRAYS, "edge_ends", "rings")),
         *((name, ctypes.c_void_p) for name in ("own", "upwind", "volumes", "coefficients")),
@@ -34,6 +34,7 @@ class Equation:
     advection: Advection
     coefficients: Array  # (owned, 17, points)
     source: Array  # (owned, size, points)
+    is_physical: bool = True  # false if the source is a residual rather than arriving ice
 
 
 def coefficients_of(gradient: Array, iota: Array, diffusivity: Array, migration: Array) -> Array:
@@ -114,6 +115,7 @@ class Kernel:
         }
         addresses = {name: array.ctypes.data for name, array in arrays.items()}
         problem = _Problem(faces=advection.neighbours.shape[1], **self._sizes, **addresses)
+        problem.guards_peaks = equation.is_physical
         tally = np.zeros(3)
         where = (ctypes.addressof(problem), cells.ctypes.data, len(cells))
         if self._sweep(*where, tolerance, may_skip, cold, tally.ctypes.data, residuals):

@@ -1,10 +1,13 @@
 """One Picard step: solve the velocity, carry the heat and the fabric, update E."""
 
+from __future__ import annotations
+
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,16 +15,18 @@ from caffe_fem import physics
 from caffe_fem.geometry.build import build_domain
 from caffe_fem.models.flow.places import closed_faces, require_finite, streamtubes
 from caffe_fem.parallel import Comm, together
-from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.physics import conditions
 from caffe_fem.stokes.solver import Stokes
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.carried import CarriedFabric
 from caffe_fem.transport.driving import Driving, limited, log_enhancement_of, symmetric
-from caffe_fem.transport.heat import HeatBalance
 from caffe_fem.transport.points import Points
-from caffe_fem.transport.surface import MovingSurface
+
+if TYPE_CHECKING:  # both are slow to import, and most runs need neither
+    from caffe_fem.transport.heat import HeatBalance
+    from caffe_fem.transport.surface import MovingSurface
 
 SMOOTHING_SHARE = 0.05  # of the mean thickness
 
@@ -59,7 +64,7 @@ class CoupledFlow:
         self.fabric = CarriedFabric(points, problem.fabric, at, self.priority, streamtubes(domain))
         self.surface = None
         if accumulation is not None:
-            self.surface = MovingSurface(domain, self.stokes.velocity, accumulation)
+            self.surface = self._moving_surface(accumulation)
         self._inherited_surface: Array | None = None
         self._mesh_velocity = self.surface.mesh_velocity if self.surface else None
 
@@ -68,6 +73,8 @@ class CoupledFlow:
         self.temperature = self.given_temperature(self.places)
         self.heat = None
         if problem.heat:
+            from caffe_fem.transport.heat import HeatBalance
+
             self.heat = HeatBalance(
                 domain, problem.heat, ice, self.stokes.velocity, self._mesh_velocity, problem.solver
             )
@@ -126,7 +133,7 @@ class CoupledFlow:
             if not self.heat:
                 self.temperature = self.given_temperature(self.places)
             self.stokes.set_softness(self._softness()[:, self.points.count :])
-            report = self.stokes.solve(tolerance=min(50 * accuracy, 0.1))
+            report = self.stokes.solve(tolerance=min(5 * accuracy, 0.03))
         self.counts.update(newton=report.newton_steps, krylov=report.krylov_iterations)
         if not report.converged:
             self.unsettled = "velocity"
@@ -157,7 +164,7 @@ class CoupledFlow:
         """Put the surface back to a state. The velocity then anticipates its motion over `step`."""
         with self.timed("surface"):
             # A run whose surface stays may yet start from one whose surface moved.
-            surface = self.surface or MovingSurface(self.domain, self.stokes.velocity, 0.0)
+            surface = self.surface or self._moving_surface(0.0)
             surface.restore(state)
             self._inherited_surface = state
             if self.surface:
@@ -201,6 +208,11 @@ class CoupledFlow:
         pressure = self.overburden(at["depth"])
         homologous = conditions.given_temperature(self.problem.ice, at, pressure)
         return conditions.in_situ_temperature(homologous, pressure)
+
+    def _moving_surface(self, accumulation: Field) -> MovingSurface:
+        from caffe_fem.transport.surface import MovingSurface
+
+        return MovingSurface(self.domain, self.stokes.velocity, accumulation)
 
     def _follow_mesh(self) -> None:
         self.points.update()

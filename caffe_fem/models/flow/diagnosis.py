@@ -93,7 +93,7 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
 def _lacks_steady_state(flow: CoupledFlow) -> bool:
     """Collective."""
     model = flow.problem.fabric
-    if flow.problem.time or not model.evolves or not is_zero(model.diffusivity):
+    if flow.problem.time or model.model != "exact":
         return False
     return flow.points.mean(flow.age > OLDEST) > 0.02
 

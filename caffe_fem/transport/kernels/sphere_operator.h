@@ -82,7 +82,20 @@ static void set_recrystallisation(const Problem *p, const Cell *cell, Workspace 
   }
 }
 
+/* Once a peak is far sharper than the mesh, the third-order scheme has modes that grow. So where
+   the arriving ice has much negative mass, the faces go over to plain upwinding. */
+static double upwind_share(const Problem *p, const Cell *cell) {
+  double mass = 1e-300, negative = 0;
+  for (int64_t i = 0; p->guards_peaks && i < p->size; i++) {
+    const double arriving = p->weights[i] * total(cell->known[i]);
+    mass += arriving, negative += fmax(-arriving, 0);
+  }
+  const double excess = fmin(fmax((negative / mass - 0.2) / 0.6, 0), 1);
+  return excess * excess * (3 - 2 * excess);
+}
+
 static void set_operator(const Problem *p, const Cell *cell, Workspace *w) {
+  const double upwind = upwind_share(p, cell);
   set_recrystallisation(p, cell, w);
   lanes rotation[9];
   for (int k = 0; k < 9; k++) rotation[k] = cell->volume * cell->coefficients[ROTATION + k];
@@ -99,7 +112,9 @@ static void set_operator(const Problem *p, const Cell *cell, Workspace *w) {
       crossing->from = p->edge_ends[2 * edge + side];
       crossing->to = p->edge_ends[2 * edge + !side];
       memcpy(crossing->ring, p->rings + RING * crossing->from, sizeof crossing->ring);
-      memcpy(crossing->weights, p->face_weights + RING * (2 * edge + side), 8 * RING);
+      const double *weights = p->face_weights + RING * (2 * edge + side);
+      for (int k = 0; k < RING; k++) crossing->weights[k] = (1 - upwind) * weights[k];
+      crossing->weights[0] += upwind;
     }
   }
   w->crossing_count = crossing - w->crossings;

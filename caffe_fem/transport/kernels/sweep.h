@@ -18,7 +18,7 @@ enum { ROTATION = 0, STRAIN_RATE = 9, DIFFUSIVITY = 15, MIGRATION = 16, COEFFICI
 
 /* Mirrors _Problem in kernel.py. */
 typedef struct {
-  int64_t size, faces, edges;
+  int64_t size, faces, edges, guards_peaks;
   double hardness_offset; /* 0 for the constant hardness */
   const double *weights, *directions, *flux_table, *conductance, *face_weights;
   const int32_t *edge_ends, *rings;
