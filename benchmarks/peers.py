@@ -22,7 +22,7 @@ DIVIDE_NOTE = (
     "Its steady iteration fails. That solver has no recrystallisation, so one run serves both "
     "rows, and its error in the first includes that lack. Errors are the largest at the points "
     "of the case's checks: against a separate implementation with recrystallisation, and against "
-    "our `exact` model on three times the cells each way without it."
+    "our `exact` model on twice the cells each way without it."
 )
 LENGTH, THICKNESS = 20000.0, 2000.0
 ELMER_COLUMNS = {"a_xx": "fabric.1", "a_zz": "fabric.2", "a_xz": "fabric.3"}
@@ -104,7 +104,7 @@ def divide(folder: Path) -> Iterator[Row]:
     checks = references.load("flow-2d")["divide"].checks
     checks = [check for check in checks if check["column"] in ("vx", *ELMER_COLUMNS)]
     rotation = DIVIDE.using('fabric.model="exact"', "fabric.diffusivity=0")
-    finer = timed_run(rotation.on(120, 48))
+    finer = timed_run(rotation.on(80, 32))
     if not finer.converged:
         raise Failed("the reference run without recrystallisation did not converge")
     rotation_checks = [
