@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.sampling import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.boundaries import BoundaryTerms
@@ -42,7 +43,13 @@ class LinearSolver:
             and expected_bytes(*mesh, "direct") < _AFFORDABLE_FACTOR * domain.comm.size
         )
         self.solves = self.iterations = 0
-        self._create(uses_iterative(*mesh, solver.linear))
+        is_iterative = uses_iterative(*mesh, solver.linear)
+        # PETSc's own factorisations crash on a rank without rows.
+        if is_iterative and domain.comm.allreduce(min(nodes.size, vertices.size), op=min) == 0:
+            is_iterative = False
+            if solver.linear == "iterative":
+                note(domain.comm, "Some ranks hold none of this mesh, so the solver is direct.")
+        self._create(is_iterative)
 
     def _create(self, is_iterative: bool) -> None:
         domain, nodes, vertices = self._domain, self._nodes, self._vertices

@@ -53,6 +53,7 @@ class Smoother:
         numbers = self._map.local_to_global(owned.ravel()).reshape(owned.shape)
         self._matrix = SparseMatrix(mesh.comm, (self._map.size_local,) * 2, numbers, numbers)
         is_small = self._map.size_global <= _MOST_FACTORED[dimension]
+        is_small |= mesh.comm.allreduce(self._map.size_local, op=min) == 0  # ICC needs rows
         self._options = Options(mesh.comm, CHOLESKY if is_small else _ITERATIVE)
         self._solver = new_solver(mesh.comm, self._options.prefix)
         self._solver.setFromOptions()
