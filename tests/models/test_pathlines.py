@@ -45,7 +45,7 @@ def test_the_exact_model_matches_the_elliptic_integral(paths):
 )
 def test_the_compiled_kernel_agrees_with_adaptive_steps(paths, fabric, monkeypatch):
     together = advanced(paths, refinement=2, **fabric)
-    monkeypatch.setattr(pathlines, "_FEWEST_IN_A_BATCH", 100)
+    monkeypatch.setattr(pathlines.batch, "kernel", lambda: None)
     apart = advanced(paths, 2, refinement=2, **fabric)
     assert together.a4[:2] == pytest.approx(apart.a4, abs=3e-3)
     assert together.negative_mass[:2] == pytest.approx(apart.negative_mass, abs=0.01)

@@ -129,13 +129,17 @@ def test_measurements_replace_the_idealised_fabric(tmp_path):
     assert summary["variants"]["r23"]["surface_speed"] == pytest.approx(0.24, rel=0.03)
 
 
-def test_many_parcels_need_no_solver_and_cache_outside_the_package():
+def test_many_parcels_need_neither_the_solver_nor_a_compiler(tmp_path, monkeypatch):
     code = (
-        "import caffe_fem, numpy as np; from caffe_fem.sphere import batch;"
-        "fabric = caffe_fem.FabricModel(refinement=2);"
-        "caffe_fem.advance_parcels([0, 1], np.tile(np.eye(3, k=2), (9, 1, 1, 1)), fabric=fabric);"
-        "print(len(batch._advance.signatures), batch._advance.stats.cache_path)"
+        "import caffe_fem, numpy as np;"
+        "fabric, shear = caffe_fem.FabricModel(refinement=3), np.eye(3, k=2)[None, None];"
+        "print(caffe_fem.advance_parcels([0, 1], shear, fabric=fabric).a2[0, -1, 0, 2])"
     )
-    from caffe_fem.cache import cache_directory
-
-    assert without_solver(code=code).stdout.startswith(f"1 {cache_directory()}")
+    compiled = without_solver(code=code)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("CAFFE_FEM_CACHE", str(tmp_path))
+    plain = without_solver(code=code)
+    assert "one by one" in plain.stderr
+    assert not compiled.stderr
+    assert float(plain.stdout) == pytest.approx(float(compiled.stdout), abs=1e-4)
+    assert float(plain.stdout) < -0.08

@@ -13,14 +13,13 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.algebra import in_three_dimensions
 from caffe_fem.physics.conditions import given_temperature
-from caffe_fem.sphere import equation, moments, rates
+from caffe_fem.sphere import batch, equation, moments, rates
 from caffe_fem.sphere.deformation import ExactFabric
 from caffe_fem.sphere.given import given_distribution, given_moments
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import Doubt, second_opinion, spacing
 
 _SEGMENTS_AT_ONCE = 100_000
-_FEWEST_IN_A_BATCH = 4  # fewer do not repay loading the compiled kernel
 _STIFF = 400  # explicit steps to a segment, beyond which implicit ones are cheaper
 _COLDEST = -150.0
 
@@ -115,11 +114,9 @@ def _on_sphere(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[
     cost = _explicit_steps(segments, fabric, sphere).sum(axis=1)
     by_cost = np.argsort(cost)
     together = int((cost <= _STIFF * (intervals + 10)).sum())
-    if together < _FEWEST_IN_A_BATCH:
+    if not (together and batch.kernel()):
         together = 0
     else:
-        from caffe_fem.sphere import batch
-
         for parcels in np.split(by_cost[:together], range(batch.LANES, together, batch.LANES)):
             some = segments[parcels]
             found[parcels, 1:], negative_mass[parcels, 1:] = batch.advance(
