@@ -100,7 +100,7 @@ def parcels(folder: Path) -> Iterator[Row]:
         note="specfab's time goes into assembling its operators. In the tabulated row our own "
         "NumPy code combines them from stored ones in single precision; specfab does not.",
     )
-    grains, steps = 400, 36
+    grains, steps = 500, 24
     few = theirs("sharp", "grains", grains, steps, _GRAIN_PARCELS)
     start_up = theirs("sharp", "grains", 1, 1, 1).seconds
     scaled = start_up + (few.seconds - start_up) * PARCELS / _GRAIN_PARCELS
