@@ -101,8 +101,11 @@ def _check_geometry(geometry: Document) -> None:
         raise InputError("geometry.x is missing; give x = [min, max], an outline or a mesh")
     needed, excluded = {
         "mesh": ((), ("x", "y", "outline", "cell_size", "bed", "surface", "cells", "periodic")),
-        "outline": (("cell_size", "bed", "surface", "cells"), ("x", "y", "periodic", "width")),
-        "x": (("bed", "surface", "cells"), ("cell_size",)),
+        "outline": (
+            ("cell_size", "bed", "surface", "cells"),
+            ("x", "y", "periodic", "width", "size_factor"),
+        ),
+        "x": (("bed", "surface", "cells"), ("cell_size", "size_factor")),
     }[plan]
     for name in excluded:
         if geometry.get(name, []) != []:

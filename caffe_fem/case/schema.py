@@ -115,6 +115,9 @@ GEOMETRY = table(
         meaning="Numbers of cells; with `outline`, only the layers",
     ),
     mesh=keys.path("A gmsh `.msh` or `.geo` file, in place of all the above"),
+    size_factor=number(
+        Range(0, 100, above_low=True), None, "Multiplies the mesh sizes of a `.geo` file"
+    ),
     minimum_thickness=number(_LENGTH, 1.0, "Where the ice is thinner, the bed is lowered"),
     periodic=keys.list_of(
         choice(("x", "y")),

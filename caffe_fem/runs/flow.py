@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 from caffe_fem.errors import InputError
+from caffe_fem.geometry.build import build_domain
 from caffe_fem.models.flow import diagnosis, memory
 from caffe_fem.models.flow.coupled import CoupledFlow
 from caffe_fem.models.flow.simulation import Simulation, Stopped
@@ -61,7 +62,10 @@ def check_flow(problem: FlowProblem, comm: Comm | None) -> dict[str, Any]:
 
 def _built(problem: FlowProblem, comm: Comm) -> CoupledFlow:
     memory.require_room(problem, comm)
-    return CoupledFlow(problem, comm)
+    domain = build_domain(problem.geometry, comm)
+    cells = comm.allreduce(domain.owned_cells)
+    memory.require_room_for(problem, domain.cell.name, cells, domain.layer_count, comm)
+    return CoupledFlow(problem, domain)
 
 
 class _Recorder:

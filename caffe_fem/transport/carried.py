@@ -11,10 +11,11 @@ from caffe_fem.parallel import together
 from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Variables, evaluate
 from caffe_fem.sphere import moments
+from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.age import steady_integral
 from caffe_fem.transport.driving import symmetric
-from caffe_fem.transport.kernel import DIFFUSIVITY, Equation, Kernel, coefficients_of
+from caffe_fem.transport.kernel import DIFFUSIVITY, MIGRATION, Equation, Kernel, coefficients_of
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.representations import representation_for
 from caffe_fem.transport.sweeps import Sweeper
@@ -44,6 +45,7 @@ class CarriedFabric:
         self.reset(at)
         self.is_guess = False  # true once `values` is a fair guess at the next solution
         self.diffused_share = 0.0  # of the volume; see `_diffuse_old_ice`
+        self.outgrows_sphere = False  # somewhere on this rank
         self.sweeper = None
         if model.evolves:
             offset = model.crystal_hardness_offset if model.crystal_hardness == "inverse" else 0.0
@@ -82,6 +84,10 @@ class CarriedFabric:
         coefficients = self.coefficients(gradient[:owned], at)
         if step is None and self.sweeper.streamtubes is not None:
             self._diffuse_old_ice(advection, gradient[:owned], coefficients[:, DIFFUSIVITY])
+        if sphere := self.representation.sphere:
+            rate = physics.effective_strain_rate(symmetric(gradient[:owned]))
+            rates = coefficients[:, DIFFUSIVITY], coefficients[:, MIGRATION]
+            self.outgrows_sphere = outgrows_mesh(rate, *rates, sphere)
         equation = Equation(advection, coefficients, source)
         cold = step is None and not self.is_guess
         self.is_guess = True

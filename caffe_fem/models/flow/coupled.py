@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from caffe_fem import physics
-from caffe_fem.geometry.build import build_domain
+from caffe_fem.geometry.domain import Domain
 from caffe_fem.models.flow.places import closed_faces, require_finite, streamtubes
-from caffe_fem.parallel import Comm, together
+from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.physics import conditions
@@ -43,15 +43,14 @@ class ImplicitStep:
 class CoupledFlow:
     """The parts of a flow run, and the fields that couple them. Every method is collective."""
 
-    def __init__(self, problem: FlowProblem, comm: Comm) -> None:
-        self.problem, self.comm, self.time = problem, comm, 0.0
+    def __init__(self, problem: FlowProblem, domain: Domain) -> None:
+        self.problem, self.domain, self.comm, self.time = problem, domain, domain.comm, 0.0
         self.seconds: dict[str, float] = defaultdict(float, flow=0.0, fabric=0.0)
         self.counts: Counter[str] = Counter(newton=0, krylov=0)
         self.poll: Callable[[], None] = lambda: None  # called wherever the run could stop
         ice = problem.ice
         accumulation = problem.time.accumulation if problem.time else None
 
-        self.domain = domain = build_domain(problem.geometry, comm)
         self.stokes = Stokes(domain, ice, problem.boundaries, problem.solver, accumulation)
         self.points = points = Points(domain.mesh)
         self.faces = Faces(points)

@@ -65,6 +65,12 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
             f"Compare with fabric.refinement = {sphere.refinement + 1}"
             + (f" or with {cure}." if is_zero(model.diffusivity) else " or with more cells.")
         )
+    elif sphere and flow.comm.allreduce(flow.fabric.outgrows_sphere, MPI.LOR):
+        log.warning(
+            "Migration is strong beside the diffusivity, so the fabric can depend on the sphere "
+            f"mesh without negative mass to show it. Compare with fabric.refinement = "
+            f"{sphere.refinement + 1}."
+        )
     spread = flow.applied_log_enhancement.std(axis=1, keepdims=True)
     flattened = points.mean(spread > 1.4 * RESOLVED_SPREAD)
     if flattened > 0.05:
