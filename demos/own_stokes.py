@@ -2,7 +2,6 @@
 
 from mpi4py import MPI  # isort: skip
 
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -13,13 +12,13 @@ from caffe_fem import Fabric, FabricModel, physics
 ice = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [8000, 1000]], [24, 8])
 V, Q = fem.functionspace(ice, ("Lagrange", 2, (2,))), fem.functionspace(ice, ("Lagrange", 1))
 velocity, pressure, profile = fem.Function(V), fem.Function(Q), fem.Function(V)
-profile.interpolate(lambda x: [x[0] / 8000 * (1 - (1 - x[1] / 1000) ** 4), 0 * x[1]])
+profile.interpolate(lambda x: [x[0] * x[1] / 8e6, -(x[1] ** 2) / 16e6])
 velocity.interpolate(profile)
-bed = mesh.locate_entities_boundary(ice, 1, lambda x: np.isclose(x[1], 0))
-ends = mesh.locate_entities_boundary(ice, 1, lambda x: np.isclose(abs(x[0] - 4000), 4000))
+held = mesh.locate_entities_boundary(ice, 1, lambda x: (x[1] < 1e-6) | (x[0] > 8000 - 1e-6))
+divide = mesh.locate_entities_boundary(ice, 1, lambda x: x[0] < 1e-6)
 conditions = [
-    fem.dirichletbc(profile, fem.locate_dofs_topological(V, 1, bed)),
-    fem.dirichletbc(profile, fem.locate_dofs_topological(V.sub(0), 1, ends)),
+    fem.dirichletbc(profile, fem.locate_dofs_topological(V, 1, held)),
+    fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(0), 1, divide), V.sub(0)),
 ]
 
 fabric = Fabric(ice, FabricModel(iota=1.0, diffusivity=lambda at: 0.05 * at["d"]), smoothing=50.0)

@@ -62,8 +62,7 @@ class Driving:
         if self._width is not None:
             widening = points.gradient(self._width)[..., 0, 0] / points.values(self._width)[..., 0]
             gradient[..., 1, 1] = points.values(velocity)[..., 0] * widening
-        axes = np.diag([1.0, points.dimension == 3, 1.0])
-        return gradient - np.einsum("...ii,jk->...jk", gradient, axes / axes.sum())
+        return _without_trace(gradient)
 
     def stress(self, gradient: Array, viscosity: Array) -> Array:
         """The stress from which the deformability is taken."""
@@ -99,5 +98,10 @@ class Driving:
             )
         smooth = np.zeros_like(tensor)
         smooth[..., entries] = self._smoothers[horizontal_only].apply(tensor[..., entries])
-        smooth[..., 2, 2] = -smooth[..., 0, 0] - smooth[..., 1, 1]
-        return smooth
+        return _without_trace(smooth)
+
+
+def _without_trace(tensor: Array) -> Array:
+    """The vertical entry gives way, so that plane flow stays plane on a 3-D mesh."""
+    tensor[..., 2, 2] = -tensor[..., 0, 0] - tensor[..., 1, 1]
+    return tensor

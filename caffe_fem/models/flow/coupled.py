@@ -49,7 +49,7 @@ class CoupledFlow:
         self.counts: Counter[str] = Counter(newton=0, krylov=0)
         self.poll: Callable[[], None] = lambda: None  # called wherever the run could stop
         ice = problem.ice
-        accumulation = problem.time.accumulation if problem.time else None
+        self._accumulation = accumulation = problem.time.accumulation if problem.time else None
 
         self.stokes = Stokes(domain, ice, problem.boundaries, problem.solver, accumulation)
         self.points = points = Points(domain.mesh)
@@ -132,9 +132,14 @@ class CoupledFlow:
             if not self.heat:
                 self.temperature = self.given_temperature(self.places)
             self.stokes.set_softness(self._softness()[:, self.points.count :])
-            report = self.stokes.solve(tolerance=min(5 * accuracy, 0.03))
-        self.counts.update(newton=report.newton_steps, krylov=report.krylov_iterations)
-        if not report.converged:
+            reports = [self.stokes.solve(min(5 * accuracy, 0.03))]
+            if self.domain.periodic and self.problem.fabric.evolves and not self.problem.time:
+                # Ice that goes round for ever answers to the faintest strain, and so to the
+                # solver's error too. Round-off may keep this from its goal, which is no failure.
+                reports.append(self.stokes.solve(max(1e-4 * accuracy, 1e-10), max_steps=6))
+        for report in reports:
+            self.counts.update(newton=report.newton_steps, krylov=report.krylov_iterations)
+        if not reports[0].converged:
             self.unsettled = "velocity"
 
     def update_enhancement(self, gradient: Array, viscosity: Array) -> None:
@@ -152,7 +157,8 @@ class CoupledFlow:
         return physics.viscosity(symmetric(gradient), softness, exponent=self.problem.ice.exponent)
 
     def advection(self) -> Advection:
-        closed = closed_faces(self.domain, self.faces, self.stokes.boundaries, self.time)
+        boundaries = self.stokes.boundaries
+        closed = closed_faces(self.domain, self.faces, boundaries, self._accumulation, self.time)
         return self.faces.advection(self.stokes.velocity, closed, self._mesh_velocity)
 
     def set_time(self, now: float) -> None:

@@ -28,7 +28,7 @@ _PICARD_PATIENCE = 25  # steps, after which a shorter time step is the better be
 _A2_BEND = 1e-3
 _TEMPERATURE_BEND = 0.03  # K
 _AGE_BEND = 1e-3  # of the run's length
-_SURFACE_BEND = 5e-3  # of the surface's travel since the start
+_SURFACE_BEND = 2e-2  # of the surface's travel since the start
 
 
 @dataclass

@@ -10,7 +10,7 @@ from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.parallel import together
 from caffe_fem.parameters.boundaries import Boundary, NoSlip, Slip
-from caffe_fem.parameters.fields import Array, evaluate
+from caffe_fem.parameters.fields import Array, Field, evaluate
 from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.points import Points
 
@@ -18,20 +18,31 @@ _MOST_TUBES_ACROSS = 32  # every rank holds the cross-section, so it must stay s
 
 
 def closed_faces(
-    domain: Domain, faces: Faces, boundaries: Mapping[str, Boundary], time: float
+    domain: Domain,
+    faces: Faces,
+    boundaries: Mapping[str, Boundary],
+    accumulation: Field | None,
+    time: float,
 ) -> NDArray[np.bool_]:
-    """Faces that admit no ice. Slip is imposed weakly, and its leak must not pass for new ice."""
+    """Faces that admit no ice. Slip and the surface's motion hold only on average over a face,
+    and what leaks must not pass for new ice."""
     tags = domain.cell_facet_tags[: domain.owned_cells]
     closed = np.zeros(tags.shape, dtype=bool)
     at = domain.variables(faces.midpoints, time)
+
+    def close_unless_fed(chosen: NDArray[np.bool_], inflow: Field) -> None:
+        here = {key: values[: len(tags)][chosen] for key, values in at.items()}
+        closed[chosen] = evaluate(inflow, here) <= 0
+
     with together(domain.comm):
+        if accumulation is not None:
+            close_unless_fed(domain.top[: len(tags)], accumulation)
         for name, boundary in boundaries.items():
             chosen = tags == domain.tags[name]
             if isinstance(boundary, NoSlip):
                 closed |= chosen
             elif isinstance(boundary, Slip):
-                here = {key: values[: len(tags)][chosen] for key, values in at.items()}
-                closed[chosen] = evaluate(boundary.inflow, here) <= 0
+                close_unless_fed(chosen, boundary.inflow)
     return closed
 
 

@@ -1,0 +1,47 @@
+"""The flow demos, on few cells."""
+
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+
+pytest.importorskip("dolfinx")
+
+import caffe_fem
+from tests.conftest import ROOT, launcher
+
+
+def test_the_script_with_its_own_stokes_problem_agrees_on_one_and_two_ranks():
+    softest = []
+    for ranks in (1, 2):
+        command = [*launcher(ranks), sys.executable, ROOT / "demos" / "own_stokes.py"]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
+        softest.append(float(re.search(r"enhancement is (\d+\.\d+)", done.stdout)[1]))
+    assert 2 < softest[0] < 10 and softest[1] == pytest.approx(softest[0], abs=0.02)
+
+
+def test_the_fabric_raises_the_raymond_arch(caffe, tmp_path):
+    done = caffe("demo", "raymond", "-o", tmp_path, "--set", "geometry.cells=[20,6]", ranks=2)
+    assert done.returncode == 0, done.stderr
+    (tmp_path / "isochrones.png").unlink()
+    caffe_fem.plot(tmp_path)
+    assert (tmp_path / "isochrones.png").exists()
+    ages = [caffe_fem.core(folder, 0)["age"] for folder in (tmp_path, tmp_path / "no-feedback")]
+    assert ages[0][len(ages[0]) // 2] > 1.05 * ages[1][len(ages[1]) // 2]
+
+
+def test_the_ice_streams_margins_are_softer_than_its_middle(tmp_path):
+    cells = {"geometry.cells": [4, 14, 2], "fabric.refinement": 2}
+    caffe_fem.demo("ice-stream", tmp_path, overrides=cells, figures=False)
+    middle, margin = (caffe_fem.core(tmp_path, (22000, y))["enhancement"][0] for y in (0, 6500))
+    assert margin > 1.5 * middle
+
+
+def test_the_dome_draws_its_maps_and_two_cores(tmp_path):
+    caffe_fem.demo("dome", tmp_path, overrides={"geometry.cells": [4, 4, 3]})
+    assert json.loads((tmp_path / "summary.json").read_text())["converged"]
+    assert {"maps.png", "sections.png", "core-1.png", "core-2.png"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
