@@ -42,8 +42,9 @@ class Schedule:
             position[neighbours] < position[:owned, None],
             awaited & (self._round_of[neighbours] < self._round_of[:owned, None]),
         )
-        lagged_share = np.where(fresh, 0, share).max(initial=0)
-        self.lagged_share = halo.comm.allreduce(lagged_share, MPI.MAX)
+        lagged = np.where(fresh, 0, share).sum(axis=1)
+        squares, cells = halo.comm.allreduce(np.array([lagged @ lagged, owned]))
+        self.lagged_share = (squares / cells) ** 0.5  # of the inflow, as a root mean square
         # The cells whose values from the last sweep close a loop of the flow.
         self.loop_ends = np.unique(neighbours[strong & ~fresh])
         self.has_loops = halo.comm.allreduce(len(self.loop_ends) > 0, MPI.LOR)

@@ -37,7 +37,7 @@ class Sweeper:
             return self._solve_loops(equation, schedule, values, tolerance, cold)
         for sweep in range(_MOST_PLAIN_SWEEPS):
             change, error = self._sweep(equation, schedule, values, tolerance, cold and not sweep)
-            lag = change * min(schedule.lagged_share, 1.0)
+            lag = change * min(2 * schedule.lagged_share, 1.0)
             if not lag > tolerance:
                 break
         return float(np.maximum(lag, error))
