@@ -14,7 +14,6 @@ dependencies:
   - h5py
   - matplotlib-base
   - netcdf4
-  - numba
   - numpy
   - pydantic>=2.7
   - rasterio

@@ -7,7 +7,7 @@ from benchmarks.runs import DIVIDE, DOME, timed_run
 
 RANKS = (1, 2, 4, 8, 16)
 JOBS = {"2-D `divide`": DIVIDE.on(80, 32), "3-D `dome`": DOME.on(12, 12, 4)}
-HEADER = ("run", "ranks", "Picard", "Newton", "Krylov", "sweeps", "sent", "peak of a rank")
+HEADER = ("run", "ranks", "Picard", "Newton", "Krylov", "sweeps", "fabric sent", "peak of a rank")
 
 
 def _rows() -> Iterator[list[object]]:

@@ -92,7 +92,7 @@ def in_words(deviations: Sequence[Deviation]) -> str:
     speeds = [one for one in deviations if one.quantity == "vx"]
     speed = max(abs(one.found - one.expected) for one in speeds) / max(s.expected for s in speeds)
     fabric = [one for one in deviations if one.quantity == "a2"]
-    return f"vx {speed:.1%} of the top speed, {describe_worst(fabric, with_tolerance=False)}"
+    return f"vx {speed:.2%} of the top speed, {describe_worst(fabric, with_tolerance=False)}"
 
 
 def our_deviations(run: Run, checks: Sequence[Check]) -> list[Deviation]:
