@@ -11,7 +11,7 @@ from benchmarks.runs import DIVIDE, DOME, Job, Run, timed_run
 # Ten times the cells. The large runs should take a minute or more on one rank.
 SMALL_AND_LARGE = {
     "2-D `divide`": (DIVIDE.on(102, 40), DIVIDE.on(320, 128)),
-    "3-D `dome`": (DOME.on(12, 12, 4), DOME.on(24, 24, 10)),
+    "3-D `dome`": (DOME.on(16, 16, 5), DOME.on(36, 36, 10)),
 }
 ISOTROPIC = ('fabric.model="isotropic"', "fabric.diffusivity=0", "fabric.migration_rate=0")
 
