@@ -1,6 +1,7 @@
 """Run random, plausible flow cases with the default solver settings: `make sweep`."""
 
 import argparse
+import logging
 import os
 import statistics
 import sys
@@ -36,6 +37,8 @@ def run_one(seed: int, folder: Path) -> Verdict:
         summary = caffe_fem.run(path, folder / "latest", figures=False).summary
     except SolverError as error:
         return Verdict(family, False, 0, str(error))
+    if summary["status"] == "interrupted":
+        raise KeyboardInterrupt
     return Verdict(family, summary["converged"], summary["iterations"], summary.get("advice", ""))
 
 
@@ -46,6 +49,7 @@ def main() -> int:
     arguments = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     arguments.output.mkdir(parents=True, exist_ok=True)
+    logging.getLogger("caffe_fem").addHandler(logging.NullHandler())  # notes stay in the results
     families = defaultdict(list)
     for seed in arguments.seeds:
         start = time.process_time()
