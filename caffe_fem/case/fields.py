@@ -1,7 +1,7 @@
 """Turn a key's number, formula or table into a Field that checks its own values."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,6 @@ class CheckedField:
     case: str
     key: str
     origin: str  # "the formula '...'", or the table's file
-    may_be_flat: bool = False  # the mesh is a file, which may prove to be 2-D
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
@@ -39,8 +38,6 @@ class CheckedField:
             values = evaluate(self.values, at)
             if not self.allowed.holds(values).all():
                 values = self._mended(values, at)
-        if self.may_be_flat and "y" in self.names and values.size and not np.any(at["y"]):
-            note(f"{self.key} uses y where that is 0; the second axis of a 2-D mesh is z")
         if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
         return values
@@ -84,9 +81,15 @@ class FieldMaker:
     variables: tuple[str, ...]  # those that have a meaning in this case
     exponent: float = 3.0  # Glen's, for the unit of the rate factor
     x: tuple[float, float] | None = None  # the mesh's extent, if the case gives it
-    from_file: bool = False  # the mesh
+    keys_of_y: list[str] = field(default_factory=list)  # of the fields made so far
 
     def __call__(self, name: str, value: Any, key: Key) -> Field:
+        made = self._field(name, value, key)
+        if isinstance(made, CheckedField) and "y" in made.names:
+            self.keys_of_y.append(name)
+        return made
+
+    def _field(self, name: str, value: Any, key: Key) -> Field:
         assert key.range
         variables = [variable for variable in key.variables if variable in self.variables]
         with about(name):
@@ -95,14 +98,12 @@ class FieldMaker:
             if isinstance(value, str):
                 formula = self._formula(value, key, variables)
                 origin = f"the formula {quoted(value)}"
-                field = CheckedField(
-                    formula, formula.names, key.range, self.case, name, origin, self.from_file
-                )
+                checked = CheckedField(formula, formula.names, key.range, self.case, name, origin)
                 if formula.names:
-                    return field
+                    return checked
                 value = float(formula({}))
                 if not np.isfinite(value):
-                    field({})
+                    checked({})
             if not key.range.holds(value):
                 raise InputError(f"{value:g} is out of range; {key.range.cure(value)}")
             if key.range is schema.TEMPERATURE and value > 0:

@@ -1,5 +1,6 @@
 """From a valid case to the parameter objects that the solvers take."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ _BOUNDARIES: dict[str, Any] = {
 
 def build_problem(document: Document, case: str) -> Problem:
     geometry, exponent = document.get("geometry", {}), document["ice"]["exponent"]
-    fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"), "mesh" in geometry)
+    fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"))
 
     def arguments(name: str) -> dict[str, Any]:
         return _arguments(name, document[name], schema.TABLES[name], fields)
@@ -55,7 +56,7 @@ def build_problem(document: Document, case: str) -> Problem:
         return ParcelProblem(stages=stages, ice=ice, fabric=fabric)
     if document["kind"] == "column":
         return ColumnProblem(**document["column"], ice=ice, fabric=fabric)
-    return FlowProblem(
+    problem = FlowProblem(
         geometry=_geometry(arguments("geometry")),
         boundaries={
             name: _boundary(f"boundaries.{name}", given, fields)
@@ -67,6 +68,10 @@ def build_problem(document: Document, case: str) -> Problem:
         time=Time(**arguments("time")) if "time" in document else None,
         solver=Solver(**document["solver"]),
     )
+    if isinstance(problem.geometry, MeshFile):  # only reading it tells whether there is a y
+        mesh = replace(problem.geometry, keys_of_y=tuple(fields.keys_of_y))
+        return replace(problem, geometry=mesh)
+    return problem
 
 
 def _variables(document: Document) -> tuple[str, ...]:

@@ -36,6 +36,8 @@ _OTHER_COMMANDS = {
     rf"(Include|Merge|MergeWithBoundingBox){_ARGUMENT}": "needs a plain file name in quotes",
 }
 _READ = "\0"  # stands for a vetted `Merge` or `Include` while the rest is searched
+_MESH_STARTS = ("$MeshFormat", "$Comments")
+_BLANKS = "\ufeff \t\r\n"
 _LOG = logging.getLogger("caffe_fem")
 
 
@@ -88,13 +90,21 @@ class Stage:
     def _mesh(self, path: Path) -> str:
         """gmsh goes by the first line, and runs as a script whatever is not a mesh."""
         with path.open("rb") as file:
-            start = file.read(64)
-            skipped = len(start) - len(start.removeprefix(b"\xef\xbb\xbf").lstrip())
-            if not start[skipped:].startswith((b"$MeshFormat", b"$Comments")):
+            start = file.read(256)
+            encoding = _wide_encoding(start)
+            text = start.decode(encoding or "utf-8", errors="replace").lstrip(_BLANKS)
+            if not text.startswith(_MESH_STARTS):
                 raise InputError(
                     f"{path}: not a gmsh mesh, as it does not start with $MeshFormat; save it "
                     "from gmsh in format 2.2 or 4.1, or name it .geo if it is a script"
                 )
+            if encoding or re.match("[^\r\n]*\r+[^\r\n]", text):
+                cause = "it is in UTF-16" if encoding else "its lines end in CR alone"
+                raise InputError(
+                    f"{path}: {cause}, which gmsh cannot read; save it as UTF-8 with LF or CRLF "
+                    "line ends, or save it again from gmsh"
+                )
+            skipped = start.index(b"$")
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
                 if content.rfind(b"$EndElements") < 0:
                     raise InputError(f"{path}: cut short, as it lacks $EndElements; save it again")
@@ -134,6 +144,17 @@ class Stage:
         self.structured |= bool(re.search("Transfinite|Layers", text))
         (self.folder / name).write_text(f" {text}\n", encoding="utf-8")  # so it never starts "$"
         return name
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """Which UTF-16 a file that opens with ASCII is in, with or without a byte-order mark."""
+    for mark, encoding in (
+        (rb"\xff\xfe|[^\0]\0", "utf-16-le"),
+        (rb"\xfe\xff|\0[^\0]", "utf-16-be"),
+    ):
+        if re.match(mark, start):
+            return encoding
+    return None
 
 
 def _without_comments(path: Path) -> str:

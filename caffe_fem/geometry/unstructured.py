@@ -29,6 +29,11 @@ def read_domain(geometry: MeshFile, comm: Comm) -> Domain:
             facts, by_cell = _read(Path(geometry.path), geometry.size_factor)
     facts = comm.bcast(facts)
     cell = reference_cell(facts.pop("cell_name"))
+    if cell.dimension == 2 and geometry.keys_of_y:
+        raise InputError(
+            f"{geometry.keys_of_y[0]}: it depends on y, but {Path(geometry.path).name} is a 2-D "
+            "mesh, whose second axis is z; write z for y, or give a table of x and value"
+        )
 
     vertices, owners = np.zeros((0, len(cell.vertices)), np.int64), np.zeros(0, np.int64)
     if comm.rank == 0:

@@ -32,6 +32,7 @@ class MeshFile:
     minimum_thickness: float = 1.0
     tilt: float = 0.0
     width: Field | None = None
+    keys_of_y: tuple[str, ...] = ()  # case keys whose fields use y, which a 2-D mesh lacks
 
 
 Geometry = Extrusion | MeshFile

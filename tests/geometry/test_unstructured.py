@@ -9,6 +9,7 @@ pytest.importorskip("gmsh")
 import gmsh
 from mpi4py import MPI
 
+from caffe_fem import load_case
 from caffe_fem.errors import InputError
 from caffe_fem.geometry import child
 from caffe_fem.geometry.build import build_domain
@@ -194,6 +195,43 @@ def test_damaged_meshes_are_refused(tmp_path):
     )
     with pytest.raises(InputError, match="Triangle 3 and Quadrilateral 4"):
         build(write(tmp_path / "mixed.msh", mixed))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "line_end", "cause"),
+    [
+        ("utf-16", "\r\n", "UTF-16"),
+        ("utf-16-le", "\n", "UTF-16"),
+        ("utf-16-be", "\n", "UTF-16"),
+        ("utf-8", "\r", "CR alone"),
+        ("utf-8-sig", "\r\n", None),
+    ],
+)
+def test_a_mesh_that_an_editor_saved_is_read_or_the_cause_is_named(
+    tmp_path, encoding, line_end, cause
+):
+    path = save(tmp_path, WEDGE)
+    path.write_bytes(path.read_text().replace("\n", line_end).encode(encoding))
+    if cause is None:
+        assert_is_the_wedge(build(path))
+    else:
+        with pytest.raises(InputError, match=cause):
+            build(path)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("ice.temperature", "-20 - y / 100"), ("heat.geothermal_flux", {"file": "map.txt"})],
+)
+def test_a_field_of_y_is_refused_on_a_flat_mesh(tmp_path, monkeypatch, key, value):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "wedge.geo", WEDGE)
+    write(tmp_path / "map.txt", "0 0 0.05\n400 0 0.05\n0 99 0.06\n400 99 0.06\n")
+    case = write(tmp_path / "site.toml", 'kind = "flow"\ngeometry.mesh = "wedge.geo"\n')
+    heat = {"heat.surface_temperature": -20, "heat.geothermal_flux": 0.05}
+    geometry = load_case(case, heat | {key: value}).problem.geometry
+    with pytest.raises(InputError, match=rf"{key}: it depends on y, but wedge\.geo is a 2-D"):
+        build_domain(geometry, WORLD)
 
 
 def test_runaway_scripts_are_stopped(tmp_path, monkeypatch):
