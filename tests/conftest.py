@@ -11,6 +11,9 @@ import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tests start more ranks than a small machine has cores, so waiting ranks must give way.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
 ROOT = Path(__file__).resolve().parents[1]
 INSIDE_MPIEXEC = "CAFFE_FEM_TEST_RANKS" in os.environ

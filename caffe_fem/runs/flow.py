@@ -38,11 +38,12 @@ def run_flow(problem: FlowProblem, context: RunContext) -> Outcome:
         snapshot = snapshot_of(flow, converged)
         write_flow_results(context.folder, comm, snapshot, simulation.convergence)
         del snapshot
-    details = diagnosis.details(simulation) | {"memory": memory.report(flow)}
+    details = diagnosis.details(simulation)
     if context.figures:
         with flow.timed("figures"), together(comm):
             if comm.rank == 0:
                 draw_flow(context.folder, context.measured, context.cores, context.reference)
+    details["memory"] = memory.report(flow, context.figures)
     advice = "" if converged else diagnosis.advice(simulation)
     return Outcome(converged, simulation.iterations, dict(flow.seconds), details, advice)
 
@@ -56,7 +57,7 @@ def check_flow(problem: FlowProblem, comm: Comm | None) -> dict[str, Any]:
         "cells": flow.comm.allreduce(flow.points.owned),
         "unknowns": flow.stokes.unknowns,
         "directions": sphere.size if sphere else 0,
-        "memory_bytes": memory.expected_bytes_of(flow, ranks=1),
+        "memory_bytes": memory.expected_bytes_of(flow, ranks=1, figures=True),
     }
 
 

@@ -1,6 +1,6 @@
 """Nonlinear Stokes flow with Taylor-Hood elements, by Newton's method on stress and velocity."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -112,8 +112,13 @@ class Stokes:
         ] = -crossing.speed
         function.x.scatter_forward()
 
-    def solve(self, tolerance: float = 1e-6, max_steps: int = 50) -> StokesReport:
-        """Iterate from the last solution, or from rest, until the velocity is within tolerance."""
+    def solve(
+        self, tolerance: float = 1e-6, max_steps: int = 50, poll: Callable[[], None] = lambda: None
+    ) -> StokesReport:
+        """Iterate from the last solution, or from rest, until the velocity is within tolerance.
+
+        `poll` is called between Newton steps, when `state` is usable, and may raise.
+        """
         at_rest = self._size(self._by_node) <= self._least_size()
         self._linear.restart(self._interior if self._has_moved else None)
         self._has_moved = False
@@ -124,6 +129,8 @@ class Stokes:
         equations.measure()
         change, last = np.inf, None
         while change > tolerance and self._linear.solves < max_steps:
+            if last is not None:
+                poll()
             before = self._by_node.copy()
             size = self._step(
                 tolerance=0.1 if change < 5 * tolerance else 1e-2,

@@ -132,7 +132,7 @@ class CoupledFlow:
             if not self.heat:
                 self.temperature = self.given_temperature(self.places)
             self.stokes.set_softness(self._softness()[:, self.points.count :])
-            reports = [self.stokes.solve(min(5 * accuracy, 0.03))]
+            reports = [self.stokes.solve(min(5 * accuracy, 0.03), poll=self.poll)]
             if self.domain.periodic and self.problem.fabric.evolves and not self.problem.time:
                 # Ice that goes round for ever answers to the faintest strain, and so to the
                 # solver's error too. Round-off may keep this from its goal, which is no failure.

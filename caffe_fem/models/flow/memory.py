@@ -21,7 +21,8 @@ from caffe_fem.transport.representations import FLOW_REFINEMENT
 
 _POINTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 # Fitted to the peaks of whole processes.
-_LIBRARY_BYTES = 170e6  # for each rank
+_LIBRARY_BYTES = 125e6  # for each rank
+_DRAWING_BYTES = 105e6  # on the first rank, which reuses what the solvers have freed
 _BYTES_PER_POINT = 1500  # gradients, advection blocks and the like
 _COUPLING_BYTES_PER_POINT = 1500  # smoothing and the Picard loop's history
 _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 2.2, 5.0, 4.0
@@ -48,21 +49,22 @@ def expected_bytes(
     return int(ranks * _LIBRARY_BYTES + stokes + cells * _POINTS[cell_type] * per_point)
 
 
-def expected_bytes_of(flow: CoupledFlow, ranks: int) -> int:
+def expected_bytes_of(flow: CoupledFlow, ranks: int, figures: bool) -> int:
     """Collective."""
     domain = flow.domain
     cells = flow.comm.allreduce(domain.owned_cells)
-    return expected_bytes(flow.problem, domain.cell.name, cells, domain.layer_count, ranks)
+    solving = expected_bytes(flow.problem, domain.cell.name, cells, domain.layer_count, ranks)
+    return max(solving, int(ranks * _LIBRARY_BYTES + figures * _DRAWING_BYTES))
 
 
-def report(flow: CoupledFlow) -> dict[str, Any]:
+def report(flow: CoupledFlow, figures: bool) -> dict[str, Any]:
     """Collective."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     return {
         "peak_bytes_per_rank": flow.comm.allreduce(peak, MPI.MAX),
         "peak_bytes": flow.comm.allreduce(peak),
-        "expected_bytes": expected_bytes_of(flow, flow.comm.size),
+        "expected_bytes": expected_bytes_of(flow, flow.comm.size, figures),
     }
 
 
