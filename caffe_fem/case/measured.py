@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from caffe_fem.case.columns import FORMS, TOLERANCE, Meanings, depths, meanings_of
+from caffe_fem.case.columns import FORMS, TOLERANCE, WHOLE_SAMPLES, Meanings, depths, meanings_of
 from caffe_fem.case.messages import listed, note
 from caffe_fem.case.tables import Table, read_table
 from caffe_fem.errors import InputError
@@ -19,7 +19,8 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     """Read a fabric's samples in order of depth. `columns` is as for `--columns`."""
     table = read_table(path)
     form, meanings = meanings_of(table, columns)
-    names = [*FORMS[form], "depth", *(() if form == "eigenvalues" else ("weight",))]
+    of_grains = form not in WHOLE_SAMPLES
+    names = [*FORMS[form], "depth", *(["weight"] if of_grains else [])]
     used = {name: meanings.columns[name] for name in names if name in meanings.columns}
     read = {name: _values(table, meanings, name) for name in used}
     taken = [
@@ -30,12 +31,17 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
         read["depth"] = (read["depth"] + depths(table, meanings.bottom)[:, None]) / 2
         taken.append(f"the middle between that depth and {table.label(meanings.bottom)}")
     note(f"{table.path.name}: took {listed(taken)}")
-    unused = [i for i in table.numeric if not any(i in own for own in used.values())]
-    if unused and form != "eigenvalues" and len(used) < len(names) and not columns:
+    offered = sorted({*table.numeric, *table.faults})  # text too, which may name the samples
+    unused = [i for i in offered if not any(i in own for own in used.values())]
+    if unused and of_grains and len(used) < len(names) and not columns:
         note(
             f"{table.path.name}: left out {listed(map(table.label, unused[:5]))}; "
             "a depth or a weight among them can be picked with --columns, as in depth=1"
+            + ". Without depths, all the grains make one sample"
+            * ("depth" not in used)
         )
+    if "depth" in read:
+        _refuse_doubtful_depths(table, meanings, read, of_grains)
 
     whole = np.isfinite(np.hstack(list(read.values()))).all(axis=1)
     if not whole.any():
@@ -50,7 +56,10 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     depth = read["depth"][whole, 0] if "depth" in read else None
     if depth is not None:
         rows.require(depth < _DEEPEST, depth, "no ice is {:g} m deep; give depths in metres")
-    if form == "eigenvalues":
+    if form == "tensors":
+        values = np.linalg.eigvalsh(values[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+        values[(values < 0) & (values > -TOLERANCE / 2)] = 0  # rounded components
+    if not of_grains:
         return _from_eigenvalues(rows, depth, values)
     if form in ("angles", "dips"):
         _refuse_hidden_radians(table, meanings, values)
@@ -64,9 +73,30 @@ def _values(table: Table, meanings: Meanings, name: str) -> Array:
     if name == "depth":
         return depths(table, columns[0], given)[:, None]
     if name == "weight":
-        return table.column(columns[0], "", given="1")[:, None]  # only their ratios matter
+        # Only their ratios matter, so any unit will do.
+        return table.column(columns[0], "", given="1", of_one_sign=True)[:, None]
     unit = "degrees" if name in _ANGLES else ""
     return np.column_stack([table.column(column, unit, given=given) for column in columns])
+
+
+def _refuse_doubtful_depths(
+    table: Table, meanings: Meanings, read: dict[str, Array], of_grains: bool
+) -> None:
+    (column,), depth = meanings.columns["depth"], read["depth"][:, 0]
+    heading, known = table.headings[column], np.unique(depth[np.isfinite(depth)])
+    stated = heading.unit or heading.name == "depth" or "depth" in meanings.units
+    if len(known) > 1 and known[-1] <= 1 and not stated:
+        raise InputError(
+            f"{table.path}: {table.label(column)} stays within 0 and 1, so it may be a relative "
+            "height; give depths, or write depth[m] in the header or in --columns"
+        )
+    others = np.hstack([values for name, values in read.items() if name != "depth"])
+    lacking = np.isnan(depth) & np.isfinite(others).all(axis=1)
+    if of_grains and lacking.mean() >= 0.5:  # as a spreadsheet saves merged cells
+        raise InputError(
+            f"{table.at(lacking.argmax())}: this grain has no depth, like most; "
+            "repeat each sample's depth on all of its rows"
+        )
 
 
 class _Rows:

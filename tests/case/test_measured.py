@@ -33,6 +33,15 @@ def table(header, *columns):
             None,
         ),
         ("Depth top,Depth bot,e1,e2,e3\n9,11,0.5,0.3,0.2\n19,21,0.7,0.2,0.1\n", None),
+        ("top,bottom,e1,e2,e3\n9,11,0.5,0.3,0.2\n19,21,0.7,0.2,0.1\n", None),
+        (
+            "z,a_xx,a_yy,a_zz,a_xy,a_xz,a_yz\n10,.35,.3,.35,0,.15,0\n20,.15,.15,.7,.05,0,0\n",
+            None,
+        ),
+        ("z,a11,a12,a13,a22,a23,a33\n10,.2,0,0,.4,.1,.4\n20,.4,0,.3,.2,0,.4\n", None),
+        ("z,e1,e2,e3,e1 (sd),e2 (sd),e3 (sd)\n10,.5,.3,.2,0,0,0\n20,.7,.2,.1,0,0,0\n", None),
+        ("z,e1,e2,e3,e1 w,e2 w,e3 w\n10,.5,.3,.2,,,\n20,.7,.2,.1,,,\n", None),
+        ("z,e1,e2,e3,w_e1,we2,e3_volume_weighted\n10,1,0,0,.5,.3,.2\n20,1,0,0,.7,.2,.1\n", None),
         ("bag,h,lam1,lam2,lam3\n1,10,0.5,0.3,0.2\n2,20,0.7,0.2,0.1\n", "depth=h"),
         (
             "bag,h,A,B,C\n1,10,0.5,0.3,0.2\n2,20,0.7,0.2,0.1\n",
@@ -68,6 +77,8 @@ AREAS = np.arange(1.0, 13.0)
         (table("theta (rad),phi (rad),area", COLATITUDE, AZIMUTH, AREAS), None),
         (table("", AZIMUTH, COLATITUDE, AREAS), "azimuth[rad],colatitude[rad],weight"),
         (table("qx,qy,qz,qw,weight", XYZW, AREAS), None),
+        (table("q1,q2,q3,q0,area_um2", XYZW, AREAS), None),
+        (table("cx,cy,cz,area,weight", AXES, 1 / AREAS, AREAS), "skip=area"),
         (table("", np.roll(XYZW, 1, axis=1), AREAS), "qw,qx,qy,qz,weight"),
     ],
     ids=lambda value: value and value[:20],
@@ -96,10 +107,17 @@ def test_grains_make_a_sample_for_each_depth(write, header):
         ("age,e1,e2,e3\n10,0.5,0.3,0.2\n20,0.7,0.2,0.1\n", None, "depth=1"),
         ("age,A,B,C\n10,0.5,0.3,0.2\n20,0.7,0.2,0.1\n", None, "--columns"),
         ("7 10 0.5 0.3 0.2\n8 20 0.7 0.2 0.1\n", None, "--columns"),
+        ("depth,a_xx,a_yy,a_zz,a_xz\n10,.2,.3,.5,.2\n", None, "axx,ayy,azz,axy,axz,ayz"),
+        ("z (m a.s.l.),e1,e2,e3\n2800,.5,.3,.2\n", None, "looks like a height"),
+        ("z (m above bed),e1,e2,e3\n2800,.5,.3,.2\n", None, "looks like a height"),
+        ("depth/H,e1,e2,e3\n0.1,.5,.3,.2\n", None, "relative depth"),
+        ("0.9,.5,.3,.2\n0.1,.7,.2,.1\n", None, "may be a relative height"),
+        ("depth,cx,cy,cz\n5,0,0,1\n,1,0,0\n,0,1,0\n", None, "line 3: .*repeat each sample's"),
+        ("z,zrel,T\n10,0.9,-50\n20,0.8,-49\n", None, "but a fabric takes"),
         ("depth,e1,e2\n10,0.5,0.3\n", None, "three eigenvalues"),
-        ("10 0.5 0.3 0.2\n", "depth,eigenvalue", "has 4 columns, but 2 are named"),
+        ("10 0.5 0.3 0.2\n", "depth,eigenvalue", "has 4 columns, but `columns` names 2"),
         ("10 0.5 0.3 0.2\n", "dept,cx,cy,cz", "did you mean depth"),
-        (table("", XYZW, AREAS), None, "w first or last.*qw,qx,qy,qz,weight"),
+        (table("", XYZW, AREAS), None, "w first or last.*--columns qw,qx,qy,qz,weight"),
         (table("", AXES, AREAS), None, "cx,cy,cz,weight"),
         (table("", AXES, AREAS), "depth,cx,cy,cz", "line"),
         (table("cx,cy,cz", 2 * AXES), None, "line 2: the c-axis has length 2"),
@@ -114,6 +132,20 @@ def test_grains_make_a_sample_for_each_depth(write, header):
 def test_what_is_ambiguous_or_impossible_is_refused(write, text, columns, complaint):
     with pytest.raises(InputError, match=complaint):
         read_fabric(write(text), columns)
+
+
+def test_a_depth_or_a_weight_of_999_is_a_value_unless_its_sign_is_odd(write):
+    rows = "".join(f"{depth},.5,.3,.2\n" for depth in (100, 300, 999, -999, 9999))
+    assert [s.depth for s in read_fabric(write("z,e1,e2,e3\n" + rows))] == [100, 300, 999]
+    (sample,) = read_fabric(write("cx,cy,cz,area\n1,0,0,.5\n0,1,0,.5\n0,0,1,999\n"))
+    assert sample.eigenvalues[0] == pytest.approx(0.999)
+
+
+def test_diameters_are_no_weights_and_merged_samples_are_announced(write, caplog):
+    (sample,) = read_fabric(write("sample,cx,cy,cz,size (mm)\nA,1,0,0,1\nB,0,0,1,9\n"))
+    assert sample.eigenvalues == pytest.approx([0.5, 0.5, 0])
+    assert "left out column 1 'sample' and column 5" in caplog.text
+    assert "all the grains make one sample" in caplog.text
 
 
 def test_it_says_what_it_took_and_what_it_skipped(write, caplog):

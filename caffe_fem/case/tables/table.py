@@ -75,8 +75,19 @@ class Table:
     def at(self, row: int | np.integer) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
-    def column(self, column: int, unit: str, *, given: str = "", coordinate: bool = False) -> Array:
-        """A column in `unit`, with NaN for missing values. `given` overrides its heading's unit."""
+    def column(
+        self,
+        column: int,
+        unit: str,
+        *,
+        given: str = "",
+        coordinate: bool = False,
+        of_one_sign: bool = False,
+    ) -> Array:
+        """A column in `unit`, with NaN for missing values. `given` overrides its heading's unit.
+
+        Among values `of_one_sign`, as depths and weights are, a lone 999 is a value like any other.
+        """
         if fault := self.faults.get(column):
             raise InputError(
                 f"{self.at(fault.row)}: {quoted(fault.cell)} in {self.label(column)} cannot be "
@@ -95,7 +106,7 @@ class Table:
             )
         values = self.values[:, column]
         if not coordinate:
-            values = np.where(_is_no_data(values), np.nan, values)
+            values = np.where(_is_no_data(values, of_one_sign), np.nan, values)
         if np.isnan(values).all():
             raise InputError(f"{self.path}: {self.label(column)} holds no values; choose another")
         if conversion != (1.0, 0.0):
@@ -109,12 +120,14 @@ class Table:
         return values
 
 
-def _is_no_data(values: Array) -> np.ndarray:
+def _is_no_data(values: Array, of_one_sign: bool) -> np.ndarray:
     sure = np.isin(values, _NO_DATA) | (abs(values) > 1e29)
     likely = np.isin(values, _NO_DATA_IF_OUTLYING)
     rest = values[~(sure | likely | np.isnan(values))]
     if not likely.any() or len(rest) < 2:
         return sure
+    if of_one_sign:
+        return sure | (likely & (values * rest.sum() < 0))
     # A bed may really lie at -999 m; then other values lie near it.
     reach = np.ptp(rest)
     return sure | (likely & ((values < rest.min() - reach) | (values > rest.max() + reach)))
