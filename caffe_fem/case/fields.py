@@ -16,6 +16,7 @@ from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
 
 A2_SUM_TOLERANCE = 0.015  # three values rounded to two decimals
 _ROUNDING = 1e-9
+_PREVIEWS = (0.19, 0.41, 0.59, 0.83, 1.0)  # shares of a run in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class CheckedField:
     case: str
     key: str
     origin: str  # "the formula '...'", or the table's file
+    end: float | None = None  # of a run in time
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
@@ -38,9 +40,18 @@ class CheckedField:
             values = evaluate(self.values, at)
             if not self.allowed.holds(values).all():
                 values = self._mended(values, at)
+            self._preview(at)
         if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
         return values
+
+    def _preview(self, at: Variables) -> None:
+        """Find at the start what would stop the run later, unless that depends on the flow."""
+        if self.end and "t" in self.names <= {"t", "x", "y"} and not np.any(at["t"]):
+            for share in _PREVIEWS:
+                later = {**at, "t": np.asarray(at["t"]) + share * self.end}
+                if not self.allowed.holds(values := evaluate(self.values, later)).all():
+                    self._mended(values, later)
 
     def _mended(self, values: Array, at: Variables) -> Array:
         """Forgive rounding, as in 1 + sin(x) at its lowest; refuse the rest."""
@@ -81,6 +92,7 @@ class FieldMaker:
     variables: tuple[str, ...]  # those that have a meaning in this case
     exponent: float = 3.0  # Glen's, for the unit of the rate factor
     x: tuple[float, float] | None = None  # the mesh's extent, if the case gives it
+    end: float | None = None  # of a run in time
     keys_of_y: list[str] = field(default_factory=list)  # of the fields made so far
 
     def __call__(self, name: str, value: Any, key: Key) -> Field:
@@ -98,7 +110,9 @@ class FieldMaker:
             if isinstance(value, str):
                 formula = self._formula(value, key, variables)
                 origin = f"the formula {quoted(value)}"
-                checked = CheckedField(formula, formula.names, key.range, self.case, name, origin)
+                checked = CheckedField(
+                    formula, formula.names, key.range, self.case, name, origin, self.end
+                )
                 if formula.names:
                     return checked
                 value = float(formula({}))

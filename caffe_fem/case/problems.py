@@ -45,7 +45,8 @@ _BOUNDARIES: dict[str, Any] = {
 
 def build_problem(document: Document, case: str) -> Problem:
     geometry, exponent = document.get("geometry", {}), document["ice"]["exponent"]
-    fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"))
+    end = document.get("time", {}).get("end")
+    fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"), end)
 
     def arguments(name: str) -> dict[str, Any]:
         return _arguments(name, document[name], schema.TABLES[name], fields)

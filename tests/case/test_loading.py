@@ -279,3 +279,14 @@ def test_any_case_is_refused_by_name_or_survives_storing(load, write, kind, chan
     else:
         stored = write(case.to_toml(case.path.parent), "stored.toml")
         assert load_case(stored).settings == case.settings
+
+
+def test_a_formula_that_fails_later_in_the_run_is_refused_at_its_start(load):
+    def snow(formula):
+        time = load("flow", "time.end=10", f"time.accumulation={formula}").problem.time
+        return time.accumulation({"x": np.array([0.0, 8.0]), "z": np.ones(2), "t": np.zeros(2)})
+
+    with pytest.raises(InputError, match=r"time\.accumulation: .*NaN at x = 8, t = 8\.3"):
+        snow("sqrt(16 - x - t)")
+    np.testing.assert_allclose(snow("sqrt(18 - x - t)"), np.sqrt([18, 10]))
+    np.testing.assert_allclose(snow("sqrt(z - t)"), 1)  # the surface may yet rise
