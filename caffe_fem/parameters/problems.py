@@ -48,7 +48,7 @@ class Time:
 @dataclass(frozen=True, kw_only=True)
 class Solver:
     tolerance: float = 1e-4
-    max_iterations: int = 100
+    max_iterations: int = 200
     linear: Literal["auto", "direct", "iterative"] = "auto"
     petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
     checkpoint_every: float = 60.0  # seconds of wall time

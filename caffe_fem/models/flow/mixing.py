@@ -7,7 +7,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.transport.anderson import Anderson
 
 _MEMORY = 30
-_PATIENCE = 5  # steps without progress
+_FIRST_PATIENCE = 5  # steps without progress
 _RELAXING_STEPS = 8
 
 
@@ -23,6 +23,7 @@ class Mixer:
         self._damping = np.ones((len(weights), 1))
         self._best = np.inf
         self._stalled = 0
+        self._patience = _FIRST_PATIENCE
         self._relaxing = 0
         self._last_residual = np.zeros_like(weights)
 
@@ -32,7 +33,9 @@ class Mixer:
             self._best, self._stalled = change, 0
         else:
             self._stalled += 1
-        if self._stalled == _PATIENCE:
+        if self._stalled == self._patience:
+            # Plain steps circle round an unstable solution, which takes a long memory to find.
+            self._patience *= 2
             self._anderson.forget()
             self._relaxing = _RELAXING_STEPS
         elif self._relaxing:

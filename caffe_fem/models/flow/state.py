@@ -42,6 +42,8 @@ def restore(flow: CoupledFlow, state: State) -> None:
         flow.fabric.values[: flow.points.owned] = state["fabric"]
         halo.fill(flow.fabric.values)
         flow.fabric.is_guess = True
+    else:  # a given fabric may depend on the time, and on the depth below a moved surface
+        flow.fabric.reset(flow.domain.variables(flow.points.reference, flow.time))
     if flow.heat and "heat" in state:
         flow.heat.restore(state["heat"])
         flow.read_temperature(flow.heat)

@@ -74,3 +74,11 @@ def test_a_long_run_with_heat_ends_in_the_steady_state(tmp_path):
     assert late["temperature"] == pytest.approx(steady["temperature"], abs=0.01)
     assert late["a_zz"] == pytest.approx(steady["a_zz"], abs=2e-3)
     assert steady["temperature"][-1] > -25
+
+
+def test_a_prescribed_fabric_follows_the_time_also_on_resuming(tmp_path):
+    a2 = ["0.3 - t / 1000", "0.3 - t / 1000", "0.4 + t / 500"]
+    case = SLAB | {"fabric": {"model": "prescribed", "a2": a2}, "time": {"end": 200, "step": 50}}
+    for resume in (False, True):
+        core = caffe_fem.core(run(case, tmp_path / "run", resume=resume).folder, 500)
+        assert core["a_zz"] == pytest.approx(0.8)
