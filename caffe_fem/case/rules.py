@@ -162,6 +162,11 @@ def _check_boundaries(document: Document) -> None:
         if size and "value" in boundary and len(boundary["value"]) != size:
             form = "[vx, vz]" if size == 2 else "[vx, vy, vz]"
             raise InputError(f"{where}.value: expected {form} in a {size}-D run")
+        if name == "bed" and boundary["type"] == "ocean":
+            note(
+                f"{where}: the bed never moves, so ice that is not exactly afloat sinks or rises "
+                'through it; for a shelf at flotation, use type = "slip"'
+            )
         friction = boundary.get("friction")
         if isinstance(friction, float) and friction >= 100:
             note(f"{where}.friction = {friction:g} all but stops sliding; its unit is MPa, not Pa")

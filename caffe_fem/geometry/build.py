@@ -12,10 +12,24 @@ from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion, Geometry
 
 _MOST_CELLS_ON_A_RANK = 10_000_000
+_THICKEST_ICE_IN_KM = 5.0
 
 
 def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     """Mesh the ice and share it among the ranks. Collective; bad input fails on all of them."""
+    domain = _meshed(geometry, comm)
+    # A film of the minimum thickness is how a glacier starts to grow.
+    is_film = math.isclose(domain.mean_thickness, geometry.minimum_thickness, rel_tol=1e-3)
+    if domain.mean_thickness < _THICKEST_ICE_IN_KM and not is_film:
+        note(
+            comm,
+            f"The ice is only {domain.mean_thickness:.3g} m thick on average; check that the "
+            "geometry is in metres, not kilometres.",
+        )
+    return domain
+
+
+def _meshed(geometry: Geometry, comm: Comm) -> Domain:
     if not geometry.minimum_thickness > 0:
         raise InputError("geometry.minimum_thickness: must be positive, in metres")
     if not isinstance(geometry, Extrusion):

@@ -30,6 +30,13 @@ def draw_all(
     surface = surface_plan(fields, 1000 if fields.dimension == 2 else 240)
     places = {}
     for number, place in enumerate(cores, start=1):
+        if len(place) != fields.dimension - 1:  # a mesh file's dimension is known only by now
+            form = "[x1, x2]" if fields.dimension == 2 else "[[x1, y1], [x2, y2]]"
+            _note(
+                f"Core {number} is not drawn. The run is {fields.dimension}-D, so give "
+                f"output.cores as in {form}."
+            )
+            continue
         try:
             sample_core(fields, place, ())
             places["core" if len(cores) == 1 else f"core-{number}"] = tuple(place)
