@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.case.loading import stored_output
+from caffe_fem.case.messages import note
 from caffe_fem.models.column import Column, solve_column
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
@@ -16,7 +17,7 @@ from caffe_fem.results.pictures import Pictures, read_pictures, write_pictures
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, read_csv, write_csv
 from caffe_fem.runs.context import Outcome, RunContext
 from caffe_fem.runs.finished import read_summary
-from caffe_fem.runs.serial import fabric_summary, stored_table
+from caffe_fem.runs.serial import fabric_summary, spare_matplotlib_its_help, stored_table
 from caffe_fem.sphere.rates import sphere_of
 
 DRAWN = ("depth", "vx", "fluidity")
@@ -25,6 +26,7 @@ _EXTRAS = ("shear_rate", "vertical_strain_rate", "homologous_temperature", "nega
 
 
 def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
+    _note_unused_samples(problem)
     started = time.perf_counter()
     column = solve_column(problem)
     seconds = dict.fromkeys(("flow", "fabric"), 0.0)
@@ -34,6 +36,7 @@ def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
     write_csv(context.folder, "profile.csv", table)
     write_pictures(context.folder, pictures)
     if context.figures:
+        spare_matplotlib_its_help()
         from caffe_fem.results.figures.column import draw_column
 
         draw_column(context.folder, table, pictures, column.several_roots, context.measured)
@@ -41,6 +44,19 @@ def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
     if context.measured:
         details["misfit"] = _misfit(table, context.measured)
     return Outcome(True, 1, seconds, details)
+
+
+def _note_unused_samples(problem: ColumnProblem) -> None:
+    if not isinstance(measured := problem.fabric.a2, MeasuredFabric):
+        return
+    depths = [sample.depth or 0.0 for sample in measured.samples]
+    if problem.fabric.evolves and depths[0] < depths[-1]:
+        note(
+            "the fabric evolves, so fabric.file gives only that at the surface; fabric.model = "
+            '"prescribed" uses every sample, and output.measured draws them over the model'
+        )
+    elif below := sum(depth > problem.thickness for depth in depths):
+        note(f"fabric.file has {below} of its samples below the bed; check column.thickness")
 
 
 def profile_table(column: Column) -> dict[str, Array]:

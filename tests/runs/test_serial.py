@@ -143,3 +143,28 @@ def test_many_parcels_need_neither_the_solver_nor_a_compiler(tmp_path, monkeypat
     assert not compiled.stderr
     assert float(plain.stdout) == pytest.approx(float(compiled.stdout), abs=1e-4)
     assert float(plain.stdout) < -0.08
+
+
+@pytest.mark.parametrize(
+    ("model", "thickness", "said"),
+    [
+        ("exact", 3000, "fabric.file gives only that at the surface"),
+        ("prescribed", 2750, "1 of its samples below the bed"),
+    ],
+)
+def test_a_column_says_which_samples_it_leaves_unused(dome, tmp_path, model, thickness, said):
+    settings = [f"fabric.file={dome.with_name('core.csv')}", f"fabric.model={model}"]
+    case = caffe_fem.load_case(dome, [*settings, f"column.thickness={thickness}"])
+    caffe_fem.run(case, tmp_path, figures=False)
+    assert said in (tmp_path / "summary.json").read_text()
+
+
+def test_a_script_keeps_the_help_of_matplotlib(tmp_path):
+    (tmp_path / "parcel.toml").write_text(
+        'kind = "parcel"\n[[stage]]\nduration = 1\nvelocity_gradient = [[0,0,1], [0,0,0], [0,0,0]]'
+    )
+    code = (
+        "import caffe_fem; caffe_fem.run(*sys.argv[1:]);"
+        "from matplotlib.axes import Axes; assert 'xlabel' in Axes.set.__doc__"
+    )
+    without_solver(tmp_path / "parcel.toml", tmp_path / "out", code=code)
