@@ -133,7 +133,7 @@ def _dome(draw: random.Random) -> Table:
     geometry = {
         "x": [0, length],
         "y": [0, round(length * draw.uniform(0.7, 1.5))],
-        "bed": f"{_bumps(draw, thickness / 2, 3 * length)} + {_bumps(draw, thickness / 2, 3 * length, 'y')}",
+        "bed": " + ".join(_bumps(draw, thickness / 2, 3 * length, axis) for axis in "xy"),
         "surface": thickness,
         "cells": [draw.randint(4, 6), draw.randint(4, 6), draw.randint(4, 6)],
     }

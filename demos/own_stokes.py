@@ -38,14 +38,13 @@ stokes = LinearProblem(
     petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
 )
 
-for step in range(1, 100):
+for _ in range(100):
     stokes.solve()
     assert stokes.solver.getConvergedReason() > 0
-    change = fabric.advance(velocity, viscosity=viscosity, temperature=temperature)
-    if change < 1e-3:
+    if fabric.advance(velocity, viscosity=viscosity, temperature=temperature) < 1e-3:
         break
 else:
-    raise SystemExit(f"not converged: ln E still changes by {change:.1e}")
+    raise SystemExit("ln E did not converge")
 softest = ice.comm.allreduce(fabric.enhancement.x.array.max(), MPI.MAX)
 if ice.comm.rank == 0:
-    print(f"Converged in {step} steps. The largest enhancement is {softest:.2f}.")
+    print(f"The largest enhancement is {softest:.2f}.")

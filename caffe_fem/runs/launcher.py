@@ -36,6 +36,11 @@ def limit_threads() -> None:
     count = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, count)
+    # MPICH's ranks spin while they wait, which starves the others where they outnumber the cores.
+    neighbours = os.environ.get("MPI_LOCALNRANKS", "")
+    if neighbours.isdecimal() and int(neighbours) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+        os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
 
 def world() -> Comm | None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.sampling import note, sample
 from caffe_fem.parameters.boundaries import (
@@ -58,6 +59,11 @@ class BoundaryTerms:
         open_faces = [face for face in self.faces if not fixes_normal_speed(face.condition)]
         tops = [face for face in self.faces if domain.comm.allreduce(face.is_top.sum())]
         self.open_tops = [face for face in tops if face in open_faces]
+        if self._accumulation is not None and not self.open_tops:
+            raise InputError(
+                "time.accumulation: it moves the surface, which its boundary condition holds; "
+                'make the surface "free", or leave out the accumulation'
+            )
         self._has_lid = len(self.open_tops) < len(tops)
         self._surface_loads = [
             self._surface_load(face, self._accumulation)

@@ -72,7 +72,7 @@ def check_held(
         raise InputError(
             f"boundaries: nothing holds the ice, so it is free to {_describe(free)} as a whole. "
             'Give the bed some friction, or make a boundary "no_slip" or "velocity", or "slip" '
-            "across that motion"
+            'across that motion. A floating shelf needs a "slip" bed'
         )
 
 

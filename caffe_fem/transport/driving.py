@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from caffe_fem import physics
 from caffe_fem.parameters.fields import Array
@@ -85,7 +86,7 @@ class Driving:
         vanishes = smooth_size <= 1e-12 * weighted_size + 1e-200
         return np.where(vanishes, gradient, smooth * size / np.where(vanishes, 1.0, smooth_size))
 
-    def _smoothed(self, tensor: Array, entries: Array, horizontal_only: bool) -> Array:
+    def _smoothed(self, tensor: Array, entries: NDArray, horizontal_only: bool) -> Array:
         if horizontal_only not in self._smoothers:
             points = self._points
             self._smoothers[horizontal_only] = Smoother(

@@ -3,6 +3,7 @@
 import ctypes
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +57,7 @@ class Kernel:
         source = Path(__file__).parent / "kernels" / ("sphere.c" if sphere else "exact.c")
         self._sweep = compile_c(source, {"POINTS": points}).sweep
         pointer, flag = ctypes.c_void_p, ctypes.c_int
-        scalars = [ctypes.c_int64, ctypes.c_double, flag, flag]
+        scalars: list[Any] = [ctypes.c_int64, ctypes.c_double, flag, flag]
         self._sweep.argtypes = [pointer, pointer, *scalars, pointer, pointer]
         self._sizes = {"size": 6, "hardness_offset": hardness_offset}
         self._tables: dict[str, NDArray] = {}

@@ -82,7 +82,7 @@ class Points:
         derivatives = [table @ nodal for table in _tabulate(element, self.reference)[1:]]
         return np.stack(derivatives, axis=-1) @ self._inverse_jacobian
 
-    def mean(self, values: Array) -> float:
+    def mean(self, values: NDArray) -> float:
         """The volume average over the whole mesh. Collective."""
         volumes = self.volumes[: self.owned]
         sums = np.array([np.sum(volumes * values[: self.owned]), volumes.sum()])

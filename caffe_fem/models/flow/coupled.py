@@ -15,9 +15,10 @@ from caffe_fem import physics
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.models.flow.places import closed_faces, require_finite, streamtubes
 from caffe_fem.parallel import together
-from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parameters.fields import Array, Field, Variables
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.physics import conditions
+from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes.solver import Stokes
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.carried import CarriedFabric
@@ -84,6 +85,7 @@ class CoupledFlow:
         )
         self.deformability = np.ones_like(self.log_enhancement)
         self.age = np.zeros((points.owned, points.count))
+        self.oldest_at_start = 0.0
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
 
     @property
@@ -144,7 +146,8 @@ class CoupledFlow:
 
     def update_enhancement(self, gradient: Array, viscosity: Array) -> None:
         ice = self.problem.ice
-        self.deformability = self.fabric.deformability(self.driving.stress(gradient, viscosity))
+        stress = self.driving.stress(gradient, viscosity)
+        self.deformability = self.fabric.deformability(stress * self._is_strained(gradient))
         require_finite(self.points, self.deformability, "deformability")
         self.log_enhancement = log_enhancement_of(
             self.deformability, ice.enhancement_max, ice.enhancement_min
@@ -209,10 +212,17 @@ class CoupledFlow:
         finally:
             self.seconds[part] += time.perf_counter() - start
 
-    def _initial_temperature(self, at: dict[str, Array]) -> Array:
+    def _initial_temperature(self, at: Variables) -> Array:
         pressure = self.overburden(at["depth"])
         homologous = conditions.given_temperature(self.problem.ice, at, pressure)
         return conditions.in_situ_temperature(homologous, pressure)
+
+    def _is_strained(self, gradient: Array) -> bool:
+        """False at rest and in rigid motion, where the stress's direction is only round-off."""
+        points = self.points
+        rate = points.mean(physics.effective_strain_rate(symmetric(gradient)) ** 2) ** 0.5
+        speed = points.mean(np.sum(points.values(self.stokes.velocity) ** 2, axis=-1)) ** 0.5
+        return not rate < STRAIN_RATE_FLOOR + 1e-8 * speed / self.domain.mean_thickness
 
     def _moving_surface(self, accumulation: Field) -> MovingSurface:
         from caffe_fem.transport.surface import MovingSurface

@@ -81,8 +81,8 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
     if sphere and flow.fabric.diffused_share > 0.005:
         least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement)
         log.warning(
-            f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its strain "
-            f"exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, so its "
+            f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its "
+            f"strain exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, so its "
             f"diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity of "
             "your own, or run in [time]."
         )

@@ -38,6 +38,7 @@ class Clock:
     next_step: float = 0.0
     steps: int = 0
     rejected: int = 0
+    oldest_at_start: float = 0.0
     first_change: float = 1.0  # of the last step's Picard loop
 
 
@@ -58,6 +59,8 @@ class Evolution:
         flow = self.flow
         converged = self.settle(report)
         self.now = state_of(flow)
+        oldest = flow.comm.allreduce(float(self.now["age"].max(initial=0)), op=max)
+        self.clock.oldest_at_start = flow.oldest_at_start = oldest
         self.first_surface = self.now.get("surface")
         gradient = flow.driving.gradient(flow.stokes.velocity)
         rate = flow.points.mean(physics.effective_strain_rate(symmetric(gradient)) ** 2) ** 0.5
@@ -91,6 +94,8 @@ class Evolution:
             wanted = self.span.step or min(clock.next_step, self.span.end / 20)
             if clock.last_step:
                 wanted = min(wanted, _MOST_GROWTH * clock.last_step)
+            elif not automatic:  # the first step is only of first order
+                wanted /= 4
             count = math.ceil((target - clock.time) / wanted - 1e-9)
             length = (target - clock.time) / count
             time = target if count == 1 else clock.time + length
@@ -107,6 +112,7 @@ class Evolution:
 
     def rewind(self) -> None:
         """Put the flow in the last accepted state."""
+        self.flow.oldest_at_start = self.clock.oldest_at_start
         self.flow.set_time(self.clock.time)
         restore(self.flow, self.now)
 

@@ -33,12 +33,15 @@ def snapshot_of(flow: CoupledFlow, converged: bool, whole_fabric: bool = True) -
     }
     gradient = flow.driving.gradient(stokes.velocity)
     rate = physics.effective_strain_rate(symmetric(gradient))
+    age = flow.age
+    if problem.time:  # it overshoots where the new ice meets the old
+        age = points.bounded(age, 0.0, flow.oldest_at_start + flow.time)
     pointwise = {
         "a2": _realisable_a2(flow),
         "deformability": flow.deformability,
         "log_enhancement": flow.applied_log_enhancement,
         "stress": 2 * flow.viscosity(gradient) * rate,
-        "age": reported_age(flow.age),
+        "age": reported_age(age),
     }
     if whole_fabric:
         values = flow.fabric.values[:owned].swapaxes(1, 2)

@@ -4,7 +4,9 @@ import pytest
 pytest.importorskip("dolfinx")
 
 import caffe_fem
+from caffe_fem.errors import InputError
 from caffe_fem.sphere import exact, moments
+from tests.conftest import ROOT
 from tests.models.flow.cases import DIVIDE, SLAB, SPREADING, WALL, run
 
 ISOTROPIC = {"fabric": {"model": "isotropic"}}
@@ -16,9 +18,10 @@ def thinned_a_zz(strain):
 
 @pytest.mark.verification("The fabric in time", "Exact solution")
 def test_time_steps_converge_at_second_order(tmp_path, record_property):
-    steps, errors = [2000, 1000, 500], []
+    steps, errors = [800, 400, 200], []
     for step in steps:
         span = {"time": {"end": 8000, "step": step, "output_every": 8000}}
+        span |= {"solver.tolerance": 1e-6, "geometry.cells": [1, 12]}
         core = caffe_fem.core(run(SPREADING, tmp_path / str(step), span).folder, 900)
         errors.append(abs(core["a_zz"][-1] - thinned_a_zz(0.8)))
     order = np.polyfit(np.log(steps), np.log(errors), 1)[0]
@@ -40,6 +43,7 @@ def test_snow_on_still_ice_piles_up_in_order_of_age(tmp_path):
     changes = {"time": {"end": 1000, "accumulation": 1.0}, "boundaries.right": WALL}
     core = caffe_fem.core(run(SPREADING | ISOTROPIC, tmp_path / "run", changes).folder, 900)
     assert core["z"][0] == pytest.approx(2000)
+    assert core["age"].max() <= 1000 * (1 + 1e-9)
     clear = np.abs(core["depth"] - 1000) > 300
     assert core["age"][clear] == pytest.approx(np.minimum(core["depth"], 1000)[clear], abs=5)
 
@@ -82,3 +86,11 @@ def test_a_prescribed_fabric_follows_the_time_also_on_resuming(tmp_path):
     for resume in (False, True):
         core = caffe_fem.core(run(case, tmp_path / "run", resume=resume).folder, 500)
         assert core["a_zz"] == pytest.approx(0.8)
+
+
+def test_a_surface_that_is_held_cannot_also_move(tmp_path):
+    geo = (ROOT / "benchmarks" / "cases" / "experiments" / "box.geo").read_text()
+    (tmp_path / "box.geo").write_text(geo.replace('"surface"', '"lid"').replace("45}", "500}"))
+    case = {"geometry": {"mesh": "box.geo"}, "boundaries": {"lid": WALL}}
+    with pytest.raises(InputError, match=r"time\.accumulation"):
+        run(case | {"time": {"end": 1, "accumulation": 1}}, tmp_path / "run")

@@ -131,3 +131,13 @@ def test_a_mesh_beyond_the_memory_is_refused_before_it_is_built(tmp_path, monkey
 @pytest.mark.parametrize("seed", [*range(6), 1037, 1043, 1048, 1105])
 def test_random_cases_converge(seed, tmp_path):
     assert sweep.run_one(seed, tmp_path).converged
+
+
+@pytest.mark.parametrize("speed", [0, 10])
+def test_ice_that_is_not_strained_is_neither_soft_nor_hard(speed, tmp_path):
+    plug = {"boundaries.left.inflow": speed, "boundaries.right.value": [speed, 0]}
+    plug |= {"boundaries.surface": WALL, "fabric.a2": [0.1, 0.2, 0.7], "fabric.model": "sphere"}
+    result = run(SPREADING, tmp_path / "run", plug)
+    core = caffe_fem.core(result.folder, 900)
+    assert result.converged and np.all(core["enhancement"] == 1)
+    assert core["a_zz"] == pytest.approx(0.7, abs=1e-4)
