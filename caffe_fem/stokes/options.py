@@ -14,10 +14,13 @@ from caffe_fem.parallel import Comm
 
 Table = Mapping[str, str | float | bool]
 
+# In per cent. MUMPS's own estimate falls short on several ranks, and unused room is never touched.
+MUMPS_SPARE_ROOM = 300
 CHOLESKY: Table = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
 }
 
 _serial_numbers = itertools.count()

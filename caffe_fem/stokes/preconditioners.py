@@ -10,7 +10,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.matrices import Matrices
 from caffe_fem.stokes.multigrid import VelocityCycle
 from caffe_fem.stokes.nodes import Nodes
-from caffe_fem.stokes.options import Options, Table, prefixed
+from caffe_fem.stokes.options import MUMPS_SPARE_ROOM, Options, Table, prefixed
 from caffe_fem.stokes.quadrature import Face
 from caffe_fem.stokes.schur import Lubrication
 from caffe_fem.stokes.sparse import new_solver
@@ -46,7 +46,7 @@ class Factorisation:
         return {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 50,  # spare room, in per cent
+            "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
             "mat_mumps_cntl_1": 0,  # no pivoting
         }
 

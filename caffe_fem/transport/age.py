@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
+from caffe_fem.stokes.options import MUMPS_SPARE_ROOM
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.schedule import Schedule
@@ -113,6 +114,8 @@ def _krylov(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, direct: bo
     solver.getPC().setType("lu" if direct else "bjacobi")
     if direct:
         solver.getPC().setFactorSolverType("mumps")
+        solver.getPC().setFactorSetUpSolverType()
+        solver.getPC().getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)
     # The residual is in years, and must be small beside the youngest ice, not the oldest.
     solver.setTolerances(rtol=1e-13, atol=1e-6, max_it=300)
     solver.solve(right, solution)

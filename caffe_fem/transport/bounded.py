@@ -11,6 +11,7 @@ from caffe_fem.errors import SolverError
 from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
+from caffe_fem.stokes.options import MUMPS_SPARE_ROOM
 
 _MOST_ROUNDS = 500
 _TOLERANCE = 1e-7  # in the unknown's units, metres or kelvin
@@ -114,7 +115,7 @@ def _set_direct(solver: Any) -> None:
     if PETSc.Sys.hasExternalPackage("mumps"):
         solver.getPC().setFactorSolverType("mumps")
         solver.getPC().setFactorSetUpSolverType()
-        solver.getPC().getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
+        solver.getPC().getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)
 
 
 def _set_iterative(solver: Any) -> None:

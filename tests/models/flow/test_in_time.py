@@ -94,3 +94,12 @@ def test_a_surface_that_is_held_cannot_also_move(tmp_path):
     case = {"geometry": {"mesh": "box.geo"}, "boundaries": {"lid": WALL}}
     with pytest.raises(InputError, match=r"time\.accumulation"):
         run(case | {"time": {"end": 1, "accumulation": 1}}, tmp_path / "run")
+
+
+@pytest.mark.ranks(2)
+def test_the_iterative_solver_factors_a_wide_periodic_coarse_level_on_two_ranks(shared_path):
+    """MUMPS once underestimated the room for it."""
+    case = ROOT / "benchmarks" / "cases" / "experiments" / "ismip-f-frozen.toml"
+    changes = {"solver.linear": "iterative", "time": None}
+    result = caffe_fem.run(case, shared_path, overrides=changes, figures=False)
+    assert result.converged and result.summary["counts"]["krylov"] < 40
