@@ -82,9 +82,9 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
         least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement)
         log.warning(
             f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its "
-            f"strain exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, so its "
-            f"diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity of "
-            "your own, or run in [time]."
+            f"strain exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, "
+            f"so its diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity "
+            "of your own, or run in [time]."
         )
     elif _lacks_steady_state(flow):
         log.warning(f"Part of the result depends on the meshes. {_TRAPPED}")
