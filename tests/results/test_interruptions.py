@@ -124,7 +124,7 @@ def test_a_run_in_time_resumes_with_all_its_frames(tmp_path, caffe):
 
         return progress
 
-    for moment in (50.0, 100.0, 200.0):
+    for moment in (12.5, 100.0, 200.0):  # the first step is a quarter of the given one
         stopped = run(parts, IN_TIME, resume=True, progress=stop_at(moment))
         assert stopped.summary["status"] == "interrupted"
     options = [f"--set={override}" for override in IN_TIME]
