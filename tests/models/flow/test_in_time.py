@@ -18,7 +18,7 @@ def thinned_a_zz(strain):
 
 @pytest.mark.verification("The fabric in time", "Exact solution")
 def test_time_steps_converge_at_second_order(tmp_path, record_property):
-    steps, errors = [800, 400, 200], []
+    steps, errors = [500, 250, 125], []
     for step in steps:
         span = {"time": {"end": 8000, "step": step, "output_every": 8000}}
         span |= {"solver.tolerance": 1e-6, "geometry.cells": [1, 12]}
