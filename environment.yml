@@ -11,7 +11,6 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh
-  - h5py
   - matplotlib-base
   - netcdf4
   - numpy

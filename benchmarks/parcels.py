@@ -23,7 +23,7 @@ column = { thickness = 3027, slope = 0, accumulation = 0.24, spreading = 0.5 }
 # A core that the model makes with known rates, at 40 depths and with noise.
 MAKE_CORE = """
 import numpy as np, caffe_fem
-from caffe_fem.models.fit import eigenvalues_at
+from caffe_fem.cores.fit import eigenvalues_at
 truth = ["fabric.iota=1.1", "fabric.diffusivity=0.1*d", "fabric.migration_rate=2*d"]
 depths = np.linspace(100, 3000, 40)
 noise = np.random.default_rng(0).normal(0, 0.02, (40, 3))

@@ -7,19 +7,19 @@ __version__ = "0.1.0"
 
 _NAMES_BY_MODULE = {
     "case.loading": ("Case", "load_case"),
-    "case.measured": ("read_fabric",),
+    "inputs.fabrics": ("read_fabric",),
     "errors": ("CaffeError", "InputError", "SolverError"),
-    "models.parcels.history": ("ParcelHistory",),
-    "models.parcels.pathlines": ("advance_parcels",),
+    "cores.parcels.history": ("ParcelHistory",),
+    "cores.parcels.pathlines": ("advance_parcels",),
     "parameters.fabric": ("FabricModel", "FabricSample", "MeasuredFabric"),
     "parameters.ice": ("Ice",),
     "progress": ("Step",),
     "runs.checking": ("check",),
     "runs.demos": ("demo", "demos"),
     "runs.doctor": ("doctor",),
-    "runs.finished": ("core", "plot"),
+    "runs.stored_runs": ("core", "plot"),
     "runs.runner": ("Result", "run"),
-    "transport.fabric": ("Fabric",),
+    "flow.fabric": ("Fabric",),
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

@@ -15,6 +15,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
+pytest_plugins = ["tests.small_cases"]
+
 ROOT = Path(__file__).resolve().parents[1]
 INSIDE_MPIEXEC = "CAFFE_FEM_TEST_RANKS" in os.environ
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from caffe_fem.case import schema
 from caffe_fem.case.keys import Key
-from caffe_fem.case.messages import quoted
-from caffe_fem.case.text import read_text
 from caffe_fem.case.validation import Document
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.text import read_text
+from caffe_fem.messages import quoted
 
 LARGEST = 2_000_000  # bytes
 LONGEST_LINE = 10_000

@@ -10,8 +10,9 @@ import numpy as np
 from caffe_fem.case import schema
 from caffe_fem.case.formula import VARIABLES, Formula
 from caffe_fem.case.keys import Key, Range
-from caffe_fem.case.messages import about, listed, note, quoted
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.fields import Request, table_field
+from caffe_fem.messages import about, listed, note, quoted
 from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
 
 A2_SUM_TOLERANCE = 0.015  # three values rounded to two decimals
@@ -137,8 +138,6 @@ class FieldMaker:
             raise
 
     def _table(self, name: str, given: dict, allowed: Range, variables: list[str]) -> Field:
-        from caffe_fem.case.profiles import Request, table_field
-
         request = Request(
             key=name,
             path=Path(given["file"]),

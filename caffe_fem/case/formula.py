@@ -10,8 +10,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from caffe_fem.case.messages import listed, nearest, quoted
 from caffe_fem.errors import InputError
+from caffe_fem.messages import listed, nearest, quoted
 from caffe_fem.parameters.fields import Array, Variables
 
 LONGEST = 4000  # characters

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic_core import core_schema as core
 
 from caffe_fem.case.formula import Formula
-from caffe_fem.case.messages import listed
+from caffe_fem.messages import listed
 
 REQUIRED: Any = ...
 PLACE = ("x", "y", "z", "depth", "thickness", "t")

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from caffe_fem.case import rules, schema
 from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
-from caffe_fem.case.messages import about, collected_notes
 from caffe_fem.case.problems import Problem, build_problem, measured_fabric
 from caffe_fem.case.validation import Document, checked, spelt_out, validated
 from caffe_fem.errors import InputError
+from caffe_fem.messages import about, collected_notes
 from caffe_fem.parameters.fabric import MeasuredFabric
 
 
@@ -60,7 +61,6 @@ class Case:
 
     def digest(self) -> str:
         """Identifies the physical problem, whatever the solver, the run's length or the output."""
-        import hashlib
 
         def contents(name: str) -> str:
             with open(name, "rb") as file:

@@ -9,10 +9,12 @@ import numpy as np
 from caffe_fem.case import rules, schema
 from caffe_fem.case.fields import FieldMaker
 from caffe_fem.case.keys import Key
-from caffe_fem.case.messages import about
-from caffe_fem.case.text import require_file
 from caffe_fem.case.validation import Document
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.fabrics import read_fabric
+from caffe_fem.inputs.outlines import read_outline
+from caffe_fem.inputs.text import require_file
+from caffe_fem.messages import about
 from caffe_fem.parameters import boundaries
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.fields import is_zero
@@ -116,8 +118,6 @@ def _geometry(arguments: dict[str, Any]) -> Geometry:
         del arguments["periodic"]
         return MeshFile(path=path, **arguments)
     if "outline" in arguments:
-        from caffe_fem.case.profiles import read_outline
-
         with about("geometry.outline"):
             arguments["outline"] = read_outline(Path(arguments["outline"]))
     return Extrusion(**arguments)
@@ -148,8 +148,6 @@ def _fabric(document: Document, fields: FieldMaker) -> FabricModel:
 
 
 def measured_fabric(file: str | Path, columns: str | None, **placing: Any) -> MeasuredFabric:
-    from caffe_fem.case.measured import read_fabric
-
     return MeasuredFabric(samples=read_fabric(file, columns), **placing)
 
 

@@ -4,9 +4,9 @@ import re
 from math import prod
 
 from caffe_fem.case import schema
-from caffe_fem.case.messages import listed, nearest, note, quoted
 from caffe_fem.case.validation import Document
 from caffe_fem.errors import InputError
+from caffe_fem.messages import listed, nearest, note, quoted
 
 MOST_CELLS = 1_000_000_000
 MOST_STEPS = 10_000_000

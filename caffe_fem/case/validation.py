@@ -7,8 +7,8 @@ from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from caffe_fem.case import schema
 from caffe_fem.case.keys import Key, table
-from caffe_fem.case.messages import listed, nearest, quoted
 from caffe_fem.errors import InputError
+from caffe_fem.messages import listed, nearest, quoted
 
 Document = dict[str, Any]
 

@@ -10,6 +10,6 @@ def main(arguments: list[str] | None = None) -> int:
 
     limit_threads()
     options = parse(sys.argv[1:] if arguments is None else arguments)
-    from caffe_fem.cli.ending import supervised
+    from caffe_fem.cli.supervision import supervised
 
     return supervised(options)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import gc
 import json
 import sys
 from argparse import Namespace
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from caffe_fem.cli.console import Console
 from caffe_fem.errors import InputError, SolverError
 from caffe_fem.parallel import Comm
-from caffe_fem.runs.launcher import launched, solver_communicator, without_numba
+from caffe_fem.runs.launcher import launched
 
 if TYPE_CHECKING:
-    from caffe_fem.case import Case
+    from caffe_fem.case.loading import Case
 
 COLLECTIVE = ("run", "demo", "check")  # under mpiexec, the others are left to rank 0
 
@@ -39,7 +37,7 @@ def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
     """The case, or None if this rank has no part in it."""
-    from caffe_fem.case.messages import about, note
+    from caffe_fem.messages import note
     from caffe_fem.runs.runner import as_case
 
     if comm is not None and any(other != vars(options) for other in comm.allgather(vars(options))):
@@ -50,14 +48,6 @@ def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
         if size > 1:
             note(f"a {case.kind} runs on the first of the {size} processes alone")
         return case if rank == 0 else None
-    gc.disable()  # these imports make many objects and no garbage
-    try:
-        with about(path), without_numba():
-            solver_communicator(comm)
-            import_module("caffe_fem.runs.flow")
-    finally:
-        gc.freeze()
-        gc.enable()
     return case
 
 
@@ -114,37 +104,37 @@ def check(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 def core(options: Namespace, console: Console, comm: Comm | None) -> int:
     from caffe_fem.results.tables import csv_text
-    from caffe_fem.runs import finished
+    from caffe_fem.runs import stored_runs
 
     if options.columns and not options.measured:
         raise InputError("--columns describes the file of --measured; give that too")
-    text = csv_text(finished.core(options.folder, options.at))
+    text = csv_text(stored_runs.core(options.folder, options.at))
     if options.figure or options.measured:
         from caffe_fem.case.loading import read_measured
 
         measured = read_measured(options.measured, options.columns) if options.measured else None
         named = Path(options.figure) if options.figure else None
-        figure = finished.draw_core(Path(options.folder), options.at, named, measured)
+        figure = stored_runs.draw_core(Path(options.folder), options.at, named, measured)
         print(f"The core is drawn in {figure}", file=sys.stderr)
     if options.output is None:
         sys.stdout.write(text)
         sys.stdout.flush()
         return 0
-    finished.write_named(Path(options.output), text.encode())
+    stored_runs.write_named(Path(options.output), text.encode())
     console.say(f"The core is in {options.output}")
     return 0
 
 
 def plot(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs import finished
+    from caffe_fem.runs import stored_runs
 
-    finished.plot(options.folder)
+    stored_runs.plot(options.folder)
     console.say(f"The figures are in {options.folder}")
     return 0
 
 
 def fabric(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.case.measured import read_fabric
+    from caffe_fem.inputs.fabrics import read_fabric
 
     samples = read_fabric(options.file, options.columns)
     if options.json:

@@ -7,6 +7,7 @@ import sys
 import time
 from typing import Any, Self
 
+from caffe_fem.messages import LOG
 from caffe_fem.progress import Step
 
 
@@ -34,11 +35,11 @@ class Console(logging.Handler):
         self._latest = ""
 
     def __enter__(self) -> Self:
-        logging.getLogger("caffe_fem").addHandler(self)
+        LOG.addHandler(self)
         return self
 
     def __exit__(self, *failure: object) -> None:
-        logging.getLogger("caffe_fem").removeHandler(self)
+        LOG.removeHandler(self)
         self._stop_live()
 
     @property

@@ -6,8 +6,10 @@ from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.extrusion import extrude
 from caffe_fem.geometry.footprint import Grid
-from caffe_fem.geometry.sampling import note
+from caffe_fem.geometry.outline import mesh_outline
 from caffe_fem.geometry.size import cell_count, horizontal_cells
+from caffe_fem.geometry.unstructured import read_domain
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion, Geometry
 
@@ -22,9 +24,9 @@ def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     is_film = math.isclose(domain.mean_thickness, geometry.minimum_thickness, rel_tol=1e-3)
     if domain.mean_thickness < _THICKEST_ICE_IN_KM and not is_film:
         note(
-            comm,
             f"The ice is only {domain.mean_thickness:.3g} m thick on average; check that the "
             "geometry is in metres, not kilometres.",
+            comm,
         )
     return domain
 
@@ -33,14 +35,10 @@ def _meshed(geometry: Geometry, comm: Comm) -> Domain:
     if not geometry.minimum_thickness > 0:
         raise InputError("geometry.minimum_thickness: must be positive, in metres")
     if not isinstance(geometry, Extrusion):
-        from caffe_fem.geometry.unstructured import read_domain
-
         if not geometry.size_factor > 0:
             raise InputError("geometry.size_factor: must be positive; 0.5 halves the cells' size")
         return read_domain(geometry, comm)
     if geometry.outline is not None:
-        from caffe_fem.geometry.outline import mesh_outline
-
         return extrude(geometry, mesh_outline(geometry, comm), comm)
     grid = _grid(geometry, comm)
     if cell_count(geometry) > _MOST_CELLS_ON_A_RANK * comm.size:
@@ -69,6 +67,6 @@ def _grid(geometry: Extrusion, comm: Comm) -> Grid:
     for axis, asked, used in zip(axes, geometry.cells, shape, strict=False):
         if used != asked:
             note(
-                comm, f"A periodic direction needs {used} cells, so {axis} has {used}, not {asked}."
+                f"A periodic direction needs {used} cells, so {axis} has {used}, not {asked}.", comm
             )
     return Grid(bounds, shape, geometry.periodic)

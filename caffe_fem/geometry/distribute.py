@@ -6,8 +6,6 @@ Separate nodes let the two sides of a periodic seam share vertices yet lie apart
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  # isort: skip
-
 import basix.ufl
 import dolfinx
 import numpy as np

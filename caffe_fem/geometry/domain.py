@@ -3,14 +3,12 @@
 import hashlib
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  # isort: skip
-
 import basix.ufl
 import dolfinx
 import numpy as np
 
+from caffe_fem.geometry.field_values import horizontal_variables, sample
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
-from caffe_fem.geometry.sampling import horizontal_variables, sample
 from caffe_fem.parameters.fields import Array, Field
 
 # Where a mesh pinches out, `depth / thickness` must still be a number.

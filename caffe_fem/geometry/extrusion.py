@@ -5,10 +5,11 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.distribute import distribute_cells, place_cells, share
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.field_values import horizontal_variables, sample, sample_width
 from caffe_fem.geometry.footprint import Footprint
 from caffe_fem.geometry.names import STANDARD_TAGS
 from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell, reference_cell
-from caffe_fem.geometry.sampling import horizontal_variables, note, sample, sample_width
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.geometry import Extrusion
@@ -121,9 +122,9 @@ def _elevations(
     if lowered > 0:
         deepest = comm.allreduce((thickness - given).max(initial=0), op=max)
         note(
-            comm,
             f"The bed was lowered by up to {deepest:.3g} m over {100 * lowered:.2g} % of the area, "
             f"to keep the ice at least {least:g} m thick (geometry.minimum_thickness).",
+            comm,
         )
     return surface, thickness
 

@@ -1,6 +1,5 @@
 """Checking a whole unstructured mesh, and naming its boundary. Nothing here is collective."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.names import ENDS, STANDARD_TAGS
 from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell
+from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 
 UPRIGHT = 0.2  # the largest |n_z| of a side: about 11 degrees from the vertical
-_LOG = logging.getLogger("caffe_fem")
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ def name_facets(
         taken = set(names) - {"bed", "surface"}
         names[unnamed] = ["sides" if name in taken else name for name in facing[unnamed]]
         which = "its boundary has" if unnamed.all() else f"{unnamed.sum()} boundary facets have"
-        _LOG.warning(
+        note(
             f"In {source}, {which} no physical group, so the facets' normals were used to tell "
             f"{', '.join(sorted(set(names[unnamed]), key=STANDARD_TAGS.__getitem__))}."
         )
@@ -125,7 +124,7 @@ def name_facets(
         for role in ("bed", "surface"):
             if areas[(names == name) & (facing == role)].sum() > 0.75 * areas[names == name].sum():
                 roles[name] = role
-                _LOG.warning(f"In {source}, the group {name!r} is taken as part of the {role}.")
+                note(f"In {source}, the group {name!r} is taken as part of the {role}.")
     beds, surfaces, sides = (
         tuple(name for name in tags if roles[name] == role) for role in ("bed", "surface", "sides")
     )
@@ -162,8 +161,8 @@ def _group_names(facets: Indices, groups: dict[str, Indices], source: str) -> Ar
         numbers = number_rows(np.concatenate([facets, members]))
         inside = np.isin(numbers[: len(facets)], numbers[len(facets) :])
         if not inside.any():
-            _LOG.warning(f"In {source}, the group {name!r} is not on the boundary, and is ignored.")
+            note(f"In {source}, the group {name!r} is not on the boundary, and is ignored.")
         for larger in sorted(set(names[inside]) - {""}):
-            _LOG.warning(f"In {source}, facets in both {name!r} and {larger!r} count as {name!r}.")
+            note(f"In {source}, facets in both {name!r} and {larger!r} count as {name!r}.")
         names[inside] = name.lower() if name.lower() in STANDARD_TAGS else name
     return names

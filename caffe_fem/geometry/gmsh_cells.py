@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.child import in_gmsh
 from caffe_fem.geometry.reference import Indices, ReferenceCell, reference_cell
-from caffe_fem.geometry.script import Stage
 from caffe_fem.geometry.size import MOST_GMSH_CELLS
+from caffe_fem.inputs.child_process import in_gmsh
+from caffe_fem.inputs.gmsh_scripts import Stage
 from caffe_fem.parameters.fields import Array
 
 _CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")

@@ -1,12 +1,10 @@
 """Footprints of quadrilaterals inside a polygon."""
 
-import logging
 from typing import Any
 
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.child import in_gmsh
 from caffe_fem.geometry.distribute import bisect
 from caffe_fem.geometry.facets import exterior_facets, orient
 from caffe_fem.geometry.gmsh_cells import collect_cells
@@ -14,13 +12,14 @@ from caffe_fem.geometry.names import STANDARD_TAGS
 from caffe_fem.geometry.polygon import crossing, resample, without_repeats
 from caffe_fem.geometry.reference import Indices, reference_cell
 from caffe_fem.geometry.size import MOST_OUTLINE_CELLS, cell_count, signed_area
+from caffe_fem.inputs.child_process import in_gmsh
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.geometry import Extrusion
 
 _GOOD_ANGLE = np.sin(np.radians(12))
 _QUAD = reference_cell("quadrilateral")
-_LOG = logging.getLogger("caffe_fem")
 
 
 class Quadrilaterals:
@@ -89,7 +88,7 @@ def _mesh(geometry: Extrusion) -> tuple[Indices, Array]:
     except InputError as error:
         raise InputError(f"geometry.outline: {error}") from None
     if used < size:
-        _LOG.warning(f"To follow the outline, cells along it are {used:.3g} m, not {size:g} m.")
+        note(f"To follow the outline, cells along it are {used:.3g} m, not {size:g} m.")
     return vertices, nodes + origin
 
 

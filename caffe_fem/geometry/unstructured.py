@@ -10,9 +10,9 @@ from caffe_fem.errors import InputError
 from caffe_fem.geometry.distribute import bisect, distribute_cells, place_cells
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.facets import check_cells, name_facets, number_rows, orient
+from caffe_fem.geometry.field_values import sample_width
 from caffe_fem.geometry.gmsh_cells import Cells, read_cells
 from caffe_fem.geometry.reference import Mask, ReferenceCell, reference_cell
-from caffe_fem.geometry.sampling import sample_width
 from caffe_fem.geometry.sheet import overhead
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array

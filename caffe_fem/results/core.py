@@ -1,6 +1,5 @@
 """Virtual ice cores through a finished flow run."""
 
-import logging
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -9,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.errors import InputError
+from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.sampling import Sampler, without_dips
+from caffe_fem.results.interpolation import Sampler, without_dips
 from caffe_fem.results.tables import fabric_columns
 from caffe_fem.sphere import moments
 
@@ -28,9 +28,7 @@ def drill(folder_path: Path | str, at: Sequence[float]) -> dict[str, Array]:
     fields = StoredFields(folder_path)
     columns = core_columns(fields, at)
     if not fields.converged:
-        logging.getLogger("caffe_fem").warning(
-            f"The run in {fields.path} did not converge, so this core is not a solution."
-        )
+        note(f"The run in {fields.path} did not converge, so this core is not a solution.")
     return columns
 
 

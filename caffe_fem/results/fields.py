@@ -11,7 +11,7 @@ from caffe_fem.errors import InputError
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.sampling import boxes
+from caffe_fem.results.interpolation import boxes
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.store import MANIFEST, Store, write_store
 

@@ -1,11 +1,11 @@
 """Everything that a flow run leaves in its folder, but the checkpoint."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.results.fields import write_fields
@@ -37,7 +37,7 @@ def _note_runaway(comm: Comm | None, snapshot: Snapshot) -> None:
     if comm is not None:
         speed = comm.allreduce(speed, op=max)
     if speed > _FASTEST_GLACIER and (comm is None or comm.rank == 0):
-        logging.getLogger("caffe_fem").warning(
+        note(
             f"The ice reaches {speed:.2g} m/yr, far faster than any glacier. Check the units, and "
             "look for a tall free cliff, a bed with too little friction, or ice out of flotation."
         )
@@ -61,7 +61,7 @@ def draw_flow(
 
 def draw_isochrone_comparison(folder: OutputFolder, runs: Mapping[str, Path]) -> None:
     """Draw the isochrones of finished flow runs over each other, as `isochrones.png`."""
-    from caffe_fem.results.figures.common import save
     from caffe_fem.results.figures.sections import isochrones_figure
+    from caffe_fem.results.figures.style import save
 
     save(isochrones_figure(runs), folder, "isochrones")

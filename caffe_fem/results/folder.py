@@ -1,7 +1,6 @@
 """The output folder: one writer at a time, whole files only, and the user's files left alone."""
 
 import json
-import logging
 import math
 import os
 import shutil
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from caffe_fem.errors import CaffeError, InputError
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.results.ledger import Ledger, Stamp, stamp_of, sync
 from caffe_fem.results.lock import FolderLock
@@ -23,8 +23,6 @@ _TABLES = {
     "column": ("profile.csv",),
     "flow": ("surface.csv", "convergence.csv"),
 }
-
-_note = logging.getLogger("caffe_fem").warning
 
 
 class OutputFolder:
@@ -193,7 +191,7 @@ class OutputFolder:
         if case_text is not None:
             if os.path.lexists(self.path / name) and not self._ledger.owns(name):
                 name = "case.filled.toml"
-                _note(f"{self.path / 'case.toml'} is yours, so the filled-in case is in {name}.")
+                note(f"{self.path / 'case.toml'} is yours, so the filled-in case is in {name}.")
             kept += (name,)  # it may be this run's input, so it is replaced and never absent
         # What vouches for the rest goes first, in case we are killed half way.
         earlier = sorted(self._ledger.names(), key=lambda file: not file.endswith(".json"))
@@ -233,7 +231,7 @@ class OutputFolder:
         candidates = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in count(1))
         aside = next(candidate for candidate in candidates if not os.path.lexists(candidate))
         path.rename(aside)
-        _note(f"{path} was not as caffe-fem wrote it, so it is kept as {aside.name}.")
+        note(f"{path} was not as caffe-fem wrote it, so it is kept as {aside.name}.")
 
 
 def _strict(content: Any) -> Any:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.sampling import Sampler
+from caffe_fem.results.interpolation import Sampler
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.surface import global_extent, node_keys
 from caffe_fem.results.tables import bounded_a2

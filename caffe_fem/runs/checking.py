@@ -7,11 +7,11 @@ import numpy as np
 
 from caffe_fem.case.document import Overrides
 from caffe_fem.case.loading import Case
-from caffe_fem.case.messages import about, collected_notes
+from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Variables, depends_on, evaluate
 from caffe_fem.parameters.problems import ColumnProblem, FlowProblem, ParcelProblem
-from caffe_fem.physics import conditions, effective_strain_rate
+from caffe_fem.physics import effective_strain_rate, ice_state
 from caffe_fem.runs.launcher import solver_communicator
 from caffe_fem.runs.runner import as_case
 from caffe_fem.sphere.mesh import direction_count
@@ -51,15 +51,15 @@ def _evaluate_fields(problem: ParcelProblem | ColumnProblem) -> None:
     if isinstance(problem, ColumnProblem):
         depth = problem.thickness * along
         at = {"depth": depth, "z": depth[::-1], "thickness": np.full_like(depth, problem.thickness)}
-        temperature = conditions.given_temperature(ice, at, conditions.overburden(ice, depth))
-        conditions.isotropic_softness(ice, at, temperature)
+        temperature = ice_state.given_temperature(ice, at, ice_state.overburden(ice, depth))
+        ice_state.isotropic_softness(ice, at, temperature)
         at = {**at, "T": temperature}
     else:
         ends = np.cumsum([0.0, *(stage.duration for stage in problem.stages)])
         gradients = np.array([stage.velocity_gradient for stage in problem.stages])
         rates = effective_strain_rate((gradients + gradients.transpose(0, 2, 1)) / 2)
         at = {"t": ends[:-1, None] + np.diff(ends)[:, None] * along}
-        at = {**at, "T": conditions.given_temperature(ice, at, 0.0), "d": rates[:, None]}
+        at = {**at, "T": ice_state.given_temperature(ice, at, 0.0), "d": rates[:, None]}
     for field in (fabric.iota, fabric.diffusivity, fabric.migration_rate):
         # Only the run finds a column's strain rate.
         if fabric.evolves and ("d" in at or not depends_on(field, "d")):

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.case.loading import stored_output
-from caffe_fem.case.messages import note
-from caffe_fem.models.column import Column, solve_column
+from caffe_fem.cores.column import Column, solve_column
+from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.pictures import Pictures, read_pictures, write_pictures
+from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, read_csv, write_csv
 from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.finished import read_summary
-from caffe_fem.runs.serial import fabric_summary, spare_matplotlib_its_help, stored_table
+from caffe_fem.runs.serial import fabric_summary, stored_table
+from caffe_fem.runs.stored_runs import read_summary
 from caffe_fem.sphere.rates import sphere_of
 
 DRAWN = ("depth", "vx", "fluidity")
@@ -36,7 +36,6 @@ def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
     write_csv(context.folder, "profile.csv", table)
     write_pictures(context.folder, pictures)
     if context.figures:
-        spare_matplotlib_its_help()
         from caffe_fem.results.figures.column import draw_column
 
         draw_column(context.folder, table, pictures, column.several_roots, context.measured)

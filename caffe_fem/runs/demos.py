@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from caffe_fem.case.messages import listed, nearest, quoted
 from caffe_fem.errors import InputError
+from caffe_fem.messages import listed, nearest, quoted
 
 if TYPE_CHECKING:
     from collections.abc import Callable

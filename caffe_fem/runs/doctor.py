@@ -17,8 +17,8 @@ from caffe_fem.runs.launcher import INSTALL_SOLVER, launched
 _PATIENCE = 120  # s, for one trial
 
 _LIBRARIES = """
-import h5py, matplotlib, numpy, pydantic_core, rich, scipy, tomli_w
-print(", ".join(f"{m.__name__} {m.__version__}" for m in (numpy, scipy, matplotlib, h5py)))
+import matplotlib, numpy, pydantic_core, rich, scipy, tomli_w
+print(", ".join(f"{m.__name__} {m.__version__}" for m in (numpy, scipy, matplotlib)))
 """
 _SOLVER = """
 from mpi4py import MPI

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from caffe_fem.case.messages import note
+from caffe_fem.cores.column import solve_column
 from caffe_fem.errors import InputError
-from caffe_fem.models.column import solve_column
+from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
@@ -16,8 +16,8 @@ from caffe_fem.results.tables import write_csv
 from caffe_fem.runs.column import column_summary, profile_table
 from caffe_fem.runs.context import Outcome, RunContext
 from caffe_fem.runs.demos import demo_folder
-from caffe_fem.runs.finished import read_summary
 from caffe_fem.runs.serial import stored_table
+from caffe_fem.runs.stored_runs import read_summary
 
 VARIANTS = ("isotropic", "r13", "r23", "transverse", "full")
 

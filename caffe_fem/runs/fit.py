@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.case.loading import Case
-from caffe_fem.case.messages import about, listed, nearest, note, quoted
+from caffe_fem.cores.fit import Fit, Unknown, eigenvalues_at, fit_column, misfit
 from caffe_fem.errors import InputError
-from caffe_fem.models.fit import Fit, Unknown, eigenvalues_at, fit_column, misfit
+from caffe_fem.messages import about, listed, nearest, note, quoted
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder

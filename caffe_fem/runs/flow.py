@@ -1,25 +1,23 @@
 """A flow run, from its problem to its folder of results."""
 
-import logging
 from typing import Any
 
 from mpi4py import MPI
 
 from caffe_fem.errors import InputError
+from caffe_fem.flow import diagnosis, memory
+from caffe_fem.flow.coupling import CoupledFlow
+from caffe_fem.flow.simulation import Simulation, Stopped
+from caffe_fem.flow.snapshot import snapshot_of
+from caffe_fem.flow.state import State, start_from
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.models.flow import diagnosis, memory
-from caffe_fem.models.flow.coupled import CoupledFlow
-from caffe_fem.models.flow.simulation import Simulation, Stopped
-from caffe_fem.models.flow.snapshot import snapshot_of
-from caffe_fem.models.flow.state import State, start_from
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.progress import Step
 from caffe_fem.results.checkpoint import read_checkpoint, write_checkpoint
 from caffe_fem.results.flow import TimeSeries, draw_flow, write_flow_results
 from caffe_fem.runs.context import Outcome, RunContext
-
-log = logging.getLogger("caffe_fem")
 
 
 def run_flow(problem: FlowProblem, context: RunContext) -> Outcome:
@@ -98,9 +96,7 @@ class _Recorder:
         folder, span = self._context.folder.path, self._flow.problem.time
         stored = read_checkpoint(folder, self._flow.comm, *self._cells)
         if stored is None:
-            log.warning(
-                "There is no checkpoint to resume yet, so the run starts from the beginning."
-            )
+            note("There is no checkpoint to resume yet, so the run starts from the beginning.")
             return False
         arrays, attributes = stored
         if attributes["case"] != self._context.case_digest:
@@ -116,7 +112,7 @@ class _Recorder:
             )
         simulation.resume(arrays, attributes)
         place = f"{reached:g} years" if span else f"Picard step {simulation.iterations}"
-        log.warning(f"Resumed from the checkpoint at {place}.")
+        note(f"Resumed from the checkpoint at {place}.")
         return True
 
     def progress(self, step: Step) -> None:

@@ -2,8 +2,6 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.util import find_spec
 
 from caffe_fem.errors import InputError
@@ -50,19 +48,6 @@ def world() -> Comm | None:
     except (ImportError, RuntimeError):  # mpi4py without a library to load
         return None
     return MPI.COMM_WORLD
-
-
-@contextmanager
-def without_numba() -> Iterator[None]:
-    """DOLFINx imports numba if it can, which is slow and which flow runs do not need."""
-    hide = "numba" not in sys.modules
-    if hide:
-        sys.modules["numba"] = None  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        if hide:
-            del sys.modules["numba"]
 
 
 def solver_communicator(comm: Comm | None) -> Comm:

@@ -4,14 +4,14 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from caffe_fem.models.parcels import solve_parcel
+from caffe_fem.cores.parcels import solve_parcel
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ParcelProblem
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.pictures import Pictures, read_pictures, write_pictures
+from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
 from caffe_fem.results.tables import fabric_columns, write_csv
 from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.serial import fabric_summary, spare_matplotlib_its_help, stored_table
+from caffe_fem.runs.serial import fabric_summary, stored_table
 
 
 def run_parcel(problem: ParcelProblem, context: RunContext) -> Outcome:
@@ -43,7 +43,6 @@ def redraw(folder_path: Path) -> None:
 
 
 def _draw(folder: OutputFolder, table: Mapping[str, Array], pictures: Pictures) -> None:
-    spare_matplotlib_its_help()
     from caffe_fem.results.figures.parcel import draw_parcel
 
     draw_parcel(folder, table, pictures)

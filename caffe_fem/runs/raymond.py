@@ -10,7 +10,7 @@ from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.results.flow import draw_flow, draw_isochrone_comparison
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.finished import SUMMARY_FORMAT
+from caffe_fem.runs.stored_runs import SUMMARY_FORMAT
 
 _TWIN = "no-feedback"
 

@@ -14,16 +14,16 @@ from typing import Any
 from caffe_fem import __version__
 from caffe_fem.case.document import Overrides
 from caffe_fem.case.loading import Case, load_case
-from caffe_fem.case.messages import about, collected_notes, note
 from caffe_fem.errors import CaffeError, InputError
+from caffe_fem.messages import about, collected_notes, note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.progress import Step
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.finished import SUMMARY_FORMAT
 from caffe_fem.runs.launcher import solver_communicator
 from caffe_fem.runs.signals import StopRequest
+from caffe_fem.runs.stored_runs import SUMMARY_FORMAT
 
 
 @dataclass(frozen=True)

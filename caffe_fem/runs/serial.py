@@ -1,7 +1,5 @@
 """What the runs of parcels and columns share."""
 
-import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -23,18 +21,6 @@ def fabric_summary(fabric: FabricModel, negative_mass: Array, along: Array) -> d
     if fabric.model == "sphere":
         entry["directions"] = sphere_of(fabric).size
     return {"fabric": entry}
-
-
-def spare_matplotlib_its_help() -> None:
-    """Call before importing a figure. A third of matplotlib's import goes into writing help texts.
-
-    Nobody can ask the command line for those; a script that imports us keeps them.
-    """
-    if "caffe_fem.cli" in sys.modules and "matplotlib" not in sys.modules:
-        import_module("caffe_fem.results.figures")  # it finds matplotlib a writable folder
-        artist: Any = import_module("matplotlib.artist")
-        artist.kwdoc = lambda _: ""
-        artist.Artist._update_set_signature_and_docstring = classmethod(lambda _: None)
 
 
 def stored_table(path: Path, *names: str) -> dict[str, Array]:

@@ -5,7 +5,6 @@ take the same number of steps through a segment, so they should be of like cost.
 """
 
 import ctypes
-import logging
 from functools import cache
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.errors import CaffeError
 from caffe_fem.jit import compile_c
+from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.sphere import equation
 from caffe_fem.sphere.mesh import Sphere
@@ -28,7 +28,7 @@ def kernel() -> ctypes.CDLL | None:
     try:
         return compile_c(Path(__file__).with_suffix(".c"), {"LANES": LANES})
     except CaffeError as error:
-        logging.getLogger("caffe_fem").warning(
+        note(
             f"the parcels advance one by one, which is far slower. To advance them at once, {error}"
         )
         return None

@@ -9,8 +9,8 @@ import numpy as np
 
 from caffe_fem.parameters.fabric import GivenFabric, MeasuredFabric
 from caffe_fem.parameters.fields import Array, Variables
-from caffe_fem.sphere import exact, moments, sampling
-from caffe_fem.sphere.given import given_grains, given_log_covariance, has_grains
+from caffe_fem.sphere import exact, moments, projection
+from caffe_fem.sphere.given_fabric import given_grains, given_log_covariance, has_grains
 from caffe_fem.sphere.mesh import Sphere
 
 
@@ -61,7 +61,7 @@ class ExactFabric:
     def distribution(self, deformation: Array, sphere: Sphere) -> Array:
         """The fabric under one G at a mesh's directions, for drawing."""
         if self.grains is not None:
-            return sampling.of_grains(self._axes(deformation), self.grains[1], sphere)
+            return projection.of_grains(self._axes(deformation), self.grains[1], sphere)
         logs, axes = self._spectrum(deformation)
         values = exact.density((axes * logs) @ axes.T, sphere.directions)
         return values / (values @ sphere.weights)

@@ -18,8 +18,8 @@ from caffe_fem.physics import effective_strain_rate, stress, viscosity
 from caffe_fem.physics.algebra import inner, scaled
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes import forms
-from caffe_fem.stokes.boundaries import BoundaryTerms
-from caffe_fem.stokes.matrices import Linearisation
+from caffe_fem.stokes.boundaries.terms import BoundaryTerms
+from caffe_fem.stokes.linear.matrices import Linearisation
 from caffe_fem.stokes.quadrature import CELL_DEGREE
 
 _USUAL_STRESS = 0.1  # MPa

@@ -3,8 +3,8 @@
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.field_values import horizontal_variables, sample
 from caffe_fem.geometry.reference import Indices
-from caffe_fem.geometry.sampling import horizontal_variables, sample
 from caffe_fem.parameters.boundaries import Boundary, Ocean
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.nodes import Nodes

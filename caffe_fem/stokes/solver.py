@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  # isort: skip
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,9 +17,9 @@ from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
-from caffe_fem.stokes.boundaries import BoundaryTerms
+from caffe_fem.stokes.boundaries.terms import BoundaryTerms
 from caffe_fem.stokes.equations import Equations
-from caffe_fem.stokes.linear import LinearSolver
+from caffe_fem.stokes.linear.krylov import LinearSolver
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Interior
 

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.options import MUMPS_SPARE_ROOM
+from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.schedule import Schedule

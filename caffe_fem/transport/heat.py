@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  # isort: skip
-
 import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
@@ -16,9 +14,9 @@ from caffe_fem.jit import compile_form
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import Solver
-from caffe_fem.physics.conditions import in_situ_temperature, overburden
 from caffe_fem.physics.flow_law import YEAR
-from caffe_fem.transport.bounded import BoundedSolver
+from caffe_fem.physics.ice_state import in_situ_temperature, overburden
+from caffe_fem.transport.active_set import BoundedSolver
 
 _WATT = 1e-6 * YEAR  # in MPa m^3 / yr
 _QUADRATURE_DEGREE = 4

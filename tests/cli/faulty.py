@@ -8,7 +8,7 @@ import importlib
 import os
 import sys
 
-from caffe_fem.cli import ending, main
+from caffe_fem.cli import main, supervision
 from caffe_fem.errors import SolverError
 from caffe_fem.runs.launcher import launched, world
 
@@ -34,5 +34,5 @@ if __name__ == "__main__":
     assert hasattr(owner, name)
     if str(launched()[0]) in ranks:
         setattr(owner, name, fail)
-    ending._PATIENCE = 1.0
+    supervision._PATIENCE = 1.0
     sys.exit(main(command))

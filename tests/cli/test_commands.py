@@ -193,7 +193,7 @@ main()
     [
         ("--help", "numpy pydantic_core rich dataclasses"),
         ("run parcel.toml --no-figures", "mpi4py dolfinx matplotlib pydantic rich"),
-        pytest.param("check slab.toml", "numba matplotlib gmsh", marks=needs_solver),
+        pytest.param("check slab.toml", "matplotlib gmsh", marks=needs_solver),
     ],
 )
 def test_a_command_imports_only_what_it_needs(here, line, unwanted):

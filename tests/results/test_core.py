@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from caffe_fem.errors import InputError
 from caffe_fem.results.core import drill
-from caffe_fem.results.sampling import Sampler
+from caffe_fem.results.interpolation import Sampler
 from tests.results import synthetic
 from tests.results.synthetic import CELL_TYPES, LENGTH, WIDTH
 

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from caffe_fem.parameters.fabric import FabricSample, MeasuredFabric
 from caffe_fem.results import fields as stored
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures import common, flow, raster
+from caffe_fem.results.figures import fabric, flow, raster, style
 from caffe_fem.results.figures.scales import scale_for
 from caffe_fem.results.figures.sections import isochrones_figure
 from caffe_fem.results.flow import draw_flow, draw_isochrone_comparison
@@ -35,7 +35,7 @@ def draw(monkeypatch):
         drawn = {}
 
         def save(figure, folder, name):
-            common.save(figure, folder, name)
+            style.save(figure, folder, name)
             drawn[name] = texts(figure)
 
         monkeypatch.setattr(flow, "save", save)
@@ -152,8 +152,8 @@ def test_without_a_home_matplotlib_is_given_our_cache(tmp_path):
 def test_pole_figures_keep_areas_and_put_x_right_and_y_up():
     sphere = sphere_mesh(4)
     axis = np.array([0.6, 0.3, 0.55**0.5])
-    figure, axes = common.new_figure(size=(2, 2))
-    common.pole_figure(axes, np.where(np.abs(sphere.directions @ axis) > 0.9, 32, 0), sphere)
+    figure, axes = style.new_figure(size=(2, 2))
+    fabric.pole_figure(axes, np.where(np.abs(sphere.directions @ axis) > 0.9, 32, 0), sphere)
     figure.savefig(io.BytesIO(), format="raw")
     rows, columns = np.nonzero(np.asarray(figure.canvas.buffer_rgba())[::-1, :, 0] < 200)
     points = axes.transData.inverted().transform(np.column_stack([columns, rows]) + 0.5)

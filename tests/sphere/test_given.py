@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricSample, MeasuredFabric
 from caffe_fem.sphere import exact, moments
-from caffe_fem.sphere.given import (
+from caffe_fem.sphere.given_fabric import (
     given_distribution,
     given_log_covariance,
     given_moments,

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from caffe_fem.errors import InputError, SolverError
 from caffe_fem.parameters.boundaries import Outflow, Slip
-from caffe_fem.stokes import linear
+from caffe_fem.stokes.linear import krylov
 from tests.stokes.setups import Flow, bumpy, divide, simplices, slab
 
 
@@ -88,7 +88,7 @@ def test_the_benchmark_on_a_coarse_mesh(record_property):
 
 
 def test_auto_turns_to_the_direct_solver_when_iterations_drag(monkeypatch):
-    monkeypatch.setitem(linear._WORTH_A_FACTOR, 3, 1)
+    monkeypatch.setitem(krylov._WORTH_A_FACTOR, 3, 1)
     flow = Flow(bumpy((6, 6, 2)))
     assert flow.stokes._linear.is_iterative
     assert not flow.solve().stokes._linear.is_iterative

@@ -13,7 +13,7 @@ from caffe_fem.parameters.geometry import Extrusion
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.transport.heat import HeatBalance
-from caffe_fem.transport.surface import MovingSurface
+from caffe_fem.transport.surface.moving import MovingSurface
 
 WORLD = MPI.COMM_WORLD
 YEAR = 31_556_926

@@ -13,7 +13,7 @@ from caffe_fem.parameters.geometry import Extrusion, MeshFile
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.solver import Stokes
-from caffe_fem.transport.surface import MovingSurface
+from caffe_fem.transport.surface.moving import MovingSurface
 
 WORLD = MPI.COMM_WORLD
 WAVE = 2 * np.pi / 1000

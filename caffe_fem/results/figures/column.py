@@ -7,16 +7,14 @@ from matplotlib.axes import Axes
 
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.common import (
+from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_colorbar, pole_figure
+from caffe_fem.results.figures.style import (
     PAGE_WIDTH,
-    eigenvalue_profile,
     new_figure,
-    pole_colorbar,
-    pole_figure,
     save,
 )
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.pictures import Pictures
+from caffe_fem.results.pole_densities import Pictures
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 FLUIDITY_LABEL = "fluidity (1 / (MPa yr))"

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.common import new_figure
 from caffe_fem.results.figures.scales import caption
+from caffe_fem.results.figures.style import new_figure
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

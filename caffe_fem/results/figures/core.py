@@ -9,14 +9,12 @@ from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.core import core_columns, describe, sample_core
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.common import (
-    PAGE_WIDTH,
-    eigenvalue_profile,
-    new_figure,
-    pole_colorbar,
-    pole_figure,
-)
+from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_colorbar, pole_figure
 from caffe_fem.results.figures.scales import age_unit, caption
+from caffe_fem.results.figures.style import (
+    PAGE_WIDTH,
+    new_figure,
+)
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS, bounded_a2
 from caffe_fem.sphere import exact, moments
 from caffe_fem.sphere.mesh import Sphere, sphere_mesh

@@ -6,7 +6,7 @@ import numpy as np
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.column import FLUIDITY_LABEL, logarithmic
-from caffe_fem.results.figures.common import COLOURS, PAGE_WIDTH, new_figure, save
+from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 

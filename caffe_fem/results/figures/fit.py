@@ -7,7 +7,8 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricSample, MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.common import PAGE_WIDTH, eigenvalue_profile, new_figure, save
+from caffe_fem.results.figures.fabric import eigenvalue_profile
+from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 
 

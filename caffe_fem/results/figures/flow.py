@@ -1,23 +1,21 @@
 """The set of figures that a flow run gets."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 
+from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.results.core import NoIceError, sample_core
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.common import save
 from caffe_fem.results.figures.convergence import convergence_figure
 from caffe_fem.results.figures.core import core_figure
 from caffe_fem.results.figures.maps import maps_figure, speed_figure
 from caffe_fem.results.figures.raster import Plan, surface_plan
 from caffe_fem.results.figures.sections import sections_figure
+from caffe_fem.results.figures.style import save
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.tables import read_csv
-
-_note = logging.getLogger("caffe_fem").warning
 
 
 def draw_all(
@@ -32,7 +30,7 @@ def draw_all(
     for number, place in enumerate(cores, start=1):
         if len(place) != fields.dimension - 1:  # a mesh file's dimension is known only by now
             form = "[x1, x2]" if fields.dimension == 2 else "[[x1, y1], [x2, y2]]"
-            _note(
+            note(
                 f"Core {number} is not drawn. The run is {fields.dimension}-D, so give "
                 f"output.cores as in {form}."
             )
@@ -41,7 +39,7 @@ def draw_all(
             sample_core(fields, place, ())
             places["core" if len(cores) == 1 else f"core-{number}"] = tuple(place)
         except NoIceError as error:  # the other figures are still worth having
-            _note(f"Core {number} is not drawn. {error}")
+            note(f"Core {number} is not drawn. {error}")
     through = next(iter(places.values()), None) or _middle(fields, surface)
     if not cores:
         places["core"] = through

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.common import COLOURS, PAGE_WIDTH, new_figure, plain
 from caffe_fem.results.figures.raster import Plan, depth_means, surface_plan
 from caffe_fem.results.figures.scales import caption, length_unit, scale_for
+from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, plain
 
 _MEANS = {"enhancement": "enhancement E", "eigenvalue": "eigenvalue λ₁"}
 

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.common import (
+from caffe_fem.results.figures.fabric import pole_colorbar, pole_figure
+from caffe_fem.results.figures.style import (
     PAGE_WIDTH,
     new_figure,
-    pole_colorbar,
-    pole_figure,
     save,
 )
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.pictures import Pictures
+from caffe_fem.results.pole_densities import Pictures
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 

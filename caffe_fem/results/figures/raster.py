@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields, extent_of
-from caffe_fem.results.sampling import Sampler, boxes, without_dips
+from caffe_fem.results.interpolation import Sampler, boxes, without_dips
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.sphere import moments
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.common import mark_unconverged
+from caffe_fem.results.figures.style import mark_unconverged
 
 _LOOKS: dict[str, tuple[str, str | Colormap]] = {
     "speed": ("speed (m/yr)", "viridis"),

@@ -1,6 +1,0 @@
-"""The one reader of the tables that users bring, as their programs saved them."""
-
-from caffe_fem.case.tables.reader import read_table
-from caffe_fem.case.tables.table import Table
-
-__all__ = ["Table", "read_table"]

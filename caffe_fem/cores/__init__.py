@@ -1,0 +1,1 @@
+"""Parcels, columns and fits, which need neither DOLFINx nor MPI."""

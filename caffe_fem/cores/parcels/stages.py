@@ -1,0 +1,127 @@
+"""One parcel, through stages of constant velocity gradient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caffe_fem.cores.parcels.history import ParcelHistory
+from caffe_fem.cores.parcels.segments import START, Segments, deformations, distributions
+from caffe_fem.errors import InputError
+from caffe_fem.messages import note
+from caffe_fem.parameters.fabric import FabricModel
+from caffe_fem.parameters.fields import Array, depends_on
+from caffe_fem.parameters.problems import ParcelProblem
+from caffe_fem.physics.ice_state import given_temperature
+from caffe_fem.sphere import moments, rates
+from caffe_fem.sphere.deformation import ExactFabric
+from caffe_fem.sphere.given_fabric import given_distribution
+from caffe_fem.sphere.mesh import Sphere
+from caffe_fem.sphere.resolution import Doubt, second_opinion
+
+_PICTURES = 5
+_SEGMENTS_IN_A_ROW = 8  # when the conditions change with time
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Parcel:
+    history: ParcelHistory  # with both ends of every stage
+    sphere: Sphere
+    pictured: NDArray  # rows of the history
+    pictures: Array  # the distribution at those rows
+    a2_error: float | None  # the mesh's, where the exact solution is known
+
+
+def solve_parcel(problem: ParcelProblem) -> Parcel:
+    """Follow the parcel."""
+    fabric = problem.fabric
+    rates.check_model(fabric)
+    segments, times, rows, leading = _segments(problem)
+    strain = np.concatenate([[0], np.cumsum(segments.strain)])[rows]
+    progress = strain if strain[-1] > 0 else times[rows]
+    shares = np.linspace(0, 1, _PICTURES)[1:-1, None] * progress[-1]
+    pictured = np.unique([0, *abs(progress - shares).argmin(axis=1), len(rows) - 1])
+    found, negative_mass, pictures = _followed(fabric, segments, rows, pictured)
+
+    sphere, error = rates.sphere_of(fabric), None
+    if fabric.model == "sphere":
+        difference = np.zeros(len(rows))
+        if other := second_opinion(fabric, segments.outgrow(sphere)):
+            theirs = _followed(other, segments, rows, pictured[:0])[0]
+            difference = abs(moments.a2_of(found - theirs)).max(axis=(1, 2))
+            error = float(difference.max()) if other.model == "exact" else None
+        if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
+            where = f"from a strain of {strain[doubt.rows.argmax()]:.3g}"
+            note(doubt.note(where))
+    history = ParcelHistory(
+        time=times[rows],
+        strain=strain,
+        negative_mass=negative_mass,
+        moments=found,
+        strain_rate=segments.strain_rate[leading],
+        ice=problem.ice,
+        feedback=fabric.feedback,
+    )
+    return Parcel(
+        history=history,
+        sphere=sphere,
+        pictured=pictured,
+        pictures=np.array(pictures),
+        a2_error=error,
+    )
+
+
+def _followed(
+    fabric: FabricModel, segments: Segments, rows: NDArray, pictured: NDArray
+) -> tuple[Array, Array, list[Array]]:
+    """The moments and the negative mass at the rows, and the distributions to be pictured."""
+    sphere = rates.sphere_of(fabric)
+    if fabric.model != "sphere":
+        exact = ExactFabric(None if fabric.model == "isotropic" else fabric.a2, START)
+        still = np.broadcast_to(np.eye(3), (len(rows), 3, 3))
+        deformation = deformations(segments)[rows] if fabric.evolves else still
+        pictures = [exact.distribution(deformation[row], sphere) for row in pictured]
+        return exact.moments(deformation), np.zeros(len(rows)), pictures
+    start = given_distribution(fabric.a2, START, sphere)
+    sums, kept = np.empty((rows[-1] + 1, 16)), dict.fromkeys(rows[pictured].tolist(), start)
+    for index, distribution in enumerate(distributions(segments, fabric, sphere, start)):
+        sums[index, :15] = distribution @ sphere.moment_table
+        sums[index, 15] = sphere.negative_mass(distribution)
+        if index in kept:
+            kept[index] = distribution
+    return moments.realisable(sums[rows, :15]), sums[rows, 15], [kept[i] for i in rows[pictured]]
+
+
+def _segments(problem: ParcelProblem) -> tuple[Segments, Array, NDArray, NDArray]:
+    """The segments and the times at their ends; for each row, its end and its stage's segment."""
+    durations = np.array([stage.duration for stage in problem.stages], dtype=float)
+    gradients = np.array([stage.velocity_gradient for stage in problem.stages], dtype=float)
+    if gradients.shape[1:] != (3, 3) or not np.isfinite(gradients).all():
+        raise InputError("stage: give one or more, each with a 3 x 3 velocity_gradient of numbers")
+    if not (np.isfinite(durations) & (durations > 0)).all():
+        raise InputError("stage.duration: is not a positive number; give it in years")
+    edges = np.concatenate([[0], np.cumsum(durations)])
+
+    def of_stages(stage: NDArray, lengths: Array, middles: Array) -> Segments:
+        temperature = given_temperature(problem.ice, {"t": middles}, 0.0)
+        return Segments.of(
+            problem.fabric, lengths, gradients[stage], {"t": middles, "T": temperature}
+        )
+
+    # Enough rows that straight lines between them follow the fabric.
+    whole = of_stages(np.arange(len(durations)), durations, edges[:-1] + durations / 2)
+    activity = whole.strain + abs(whole.turning).max(axis=(1, 2)) / 4
+    activity += whole.diffusion + whole.migration / 4
+    row_counts = 100 * np.clip(np.ceil(activity / 2.5), 1, 20).astype(int)
+    fields = [problem.ice.temperature, *(getattr(problem.fabric, n) for n in rates.PARAMETERS)]
+    split = _SEGMENTS_IN_A_ROW if any(depends_on(field, "t") for field in fields) else 1
+    counts = split * row_counts
+    stage = np.repeat(np.arange(len(counts)), counts)
+    ends = [np.linspace(edges[i], edges[i + 1], count + 1)[1:] for i, count in enumerate(counts)]
+    times = np.concatenate([[0], *ends])
+    segments = of_stages(stage, (durations / counts)[stage], (times[1:] + times[:-1]) / 2)
+    firsts = np.cumsum(counts) - counts
+    rows = [
+        first + np.arange(0, count + 1, split) for first, count in zip(firsts, counts, strict=True)
+    ]
+    return segments, times, np.concatenate(rows), np.repeat(firsts, row_counts + 1)

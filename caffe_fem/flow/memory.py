@@ -1,0 +1,114 @@
+"""How much memory a flow run needs, and whether the machine has it."""
+
+import os
+import resource
+import sys
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from caffe_fem.errors import InputError
+from caffe_fem.flow.coupling import CoupledFlow
+from caffe_fem.geometry.size import cell_count
+from caffe_fem.parallel import Comm
+from caffe_fem.parameters.geometry import Extrusion
+from caffe_fem.parameters.problems import FlowProblem
+from caffe_fem.sphere.given_fabric import is_mirror_symmetric
+from caffe_fem.sphere.mesh import direction_count
+from caffe_fem.stokes.linear.memory import expected_bytes as stokes_bytes
+from caffe_fem.transport.fabric.representations import FLOW_REFINEMENT
+
+_POINTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
+# Fitted to the peaks of whole processes.
+_LIBRARY_BYTES = 125e6  # for each rank
+_DRAWING_BYTES = 105e6  # on the first rank, which reuses what the solvers have freed
+_BYTES_PER_POINT = 1500  # gradients, advection blocks and the like
+_COUPLING_BYTES_PER_POINT = 1500  # smoothing and the Picard loop's history
+_COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 2.2, 5.0, 4.0
+
+
+def expected_bytes(
+    problem: FlowProblem, cell_type: str, cells: int, layers: int | None, ranks: int
+) -> int:
+    """The peak of all ranks together."""
+    model, copies = problem.fabric, _COPIES_STEADY
+    if isinstance(problem.geometry, Extrusion) and problem.geometry.periodic:
+        copies += _COPIES_IN_LOOPS
+    if problem.time:
+        copies += _COPIES_IN_TIME
+    size = 15
+    if model.model == "sphere":
+        mirrored = cell_type in ("triangle", "quadrilateral") and is_mirror_symmetric(model.a2)
+        refinement = FLOW_REFINEMENT if model.refinement is None else model.refinement
+        size = direction_count(refinement, mirrored)
+    per_point = _BYTES_PER_POINT + 8 * size * copies
+    if model.model != "isotropic" or problem.heat:
+        per_point += _COUPLING_BYTES_PER_POINT
+    stokes = stokes_bytes(cell_type, cells, layers, problem.solver.linear)
+    return int(ranks * _LIBRARY_BYTES + stokes + cells * _POINTS[cell_type] * per_point)
+
+
+def expected_bytes_of(flow: CoupledFlow, ranks: int, figures: bool) -> int:
+    """Collective."""
+    domain = flow.domain
+    cells = flow.comm.allreduce(domain.owned_cells)
+    solving = expected_bytes(flow.problem, domain.cell.name, cells, domain.layer_count, ranks)
+    return max(solving, int(ranks * _LIBRARY_BYTES + figures * _DRAWING_BYTES))
+
+
+def report(flow: CoupledFlow, figures: bool) -> dict[str, Any]:
+    """Collective."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return {
+        "peak_bytes_per_rank": flow.comm.allreduce(peak, MPI.MAX),
+        "peak_bytes": flow.comm.allreduce(peak),
+        "expected_bytes": expected_bytes_of(flow, flow.comm.size, figures),
+    }
+
+
+def require_room(problem: FlowProblem, comm: Comm) -> None:
+    """Refuse, before meshing, an extrusion that cannot fit. Collective."""
+    geometry = problem.geometry
+    if isinstance(geometry, Extrusion):
+        flat = geometry.y is None and geometry.outline is None
+        cell_type = "quadrilateral" if flat else "hexahedron"
+        require_room_for(problem, cell_type, cell_count(geometry), geometry.cells[-1], comm)
+
+
+def require_room_for(
+    problem: FlowProblem, cell_type: str, cells: int, layers: int | None, comm: Comm
+) -> None:
+    """Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    at_hand = comm.allreduce(_node_bytes() / node.size, MPI.MIN) * comm.size
+    node.Free()
+    needed = expected_bytes(problem, cell_type, cells, layers, comm.size)
+    if needed > at_hand:
+        key = "geometry.cells" if isinstance(problem.geometry, Extrusion) else "geometry.mesh"
+        finer = ", a lower fabric.refinement" if problem.fabric.model == "sphere" else ""
+        raise InputError(
+            f"{key}: {cells:,} cells need about {needed / 1e9:,.1f} GB of memory, and "
+            f"{at_hand / 1e9:,.1f} GB are at hand. Use fewer cells{finer} or more nodes; or set "
+            "CAFFE_FEM_MEMORY to a node's memory in GB, if it is more"
+        )
+
+
+def _node_bytes() -> float:
+    """The machine's memory, or the limit of a container or a batch job if that is less."""
+    if stated := os.environ.get("CAFFE_FEM_MEMORY"):
+        try:
+            return float(stated) * 1e9
+        except ValueError:
+            raise InputError("CAFFE_FEM_MEMORY must be a number, in GB") from None
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    root, groups = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]
+    if groups.exists():
+        own = Path(groups.read_text().splitlines()[-1].split(":")[-1].lstrip("/"))
+        files += [root / group / "memory.max" for group in (own, *own.parents)]
+    for file in files:
+        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)

@@ -1,0 +1,208 @@
+"""Measured fabrics: eigenvalues by depth, or the c-axes of grains."""
+
+from pathlib import Path
+
+import numpy as np
+
+from caffe_fem.errors import InputError
+from caffe_fem.inputs.fabric_columns import (
+    FORMS,
+    TOLERANCE,
+    WHOLE_SAMPLES,
+    Meanings,
+    depths,
+    meanings_of,
+)
+from caffe_fem.inputs.tables import Table, read_table
+from caffe_fem.messages import listed, note
+from caffe_fem.parameters.fabric import FabricSample
+from caffe_fem.parameters.fields import Array
+
+_ANGLES = ("azimuth", "colatitude", "plunge")
+_DEEPEST = 1e5  # m
+
+
+def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSample, ...]:
+    """Read a fabric's samples in order of depth. `columns` is as for `--columns`."""
+    table = read_table(path)
+    form, meanings = meanings_of(table, columns)
+    of_grains = form not in WHOLE_SAMPLES
+    names = [*FORMS[form], "depth", *(["weight"] if of_grains else [])]
+    used = {name: meanings.columns[name] for name in names if name in meanings.columns}
+    read = {name: _values(table, meanings, name) for name in used}
+    taken = [
+        f"{', '.join(map(table.label, own))} as {name}{'s' * (len(own) > 1)}"
+        for name, own in sorted(used.items(), key=lambda item: item[1])
+    ]
+    if meanings.bottom is not None:
+        read["depth"] = (read["depth"] + depths(table, meanings.bottom)[:, None]) / 2
+        taken.append(f"the middle between that depth and {table.label(meanings.bottom)}")
+    note(f"{table.path.name}: took {listed(taken)}")
+    offered = sorted({*table.numeric, *table.faults})  # text too, which may name the samples
+    unused = [i for i in offered if not any(i in own for own in used.values())]
+    if unused and of_grains and len(used) < len(names) and not columns:
+        note(
+            f"{table.path.name}: left out {listed(map(table.label, unused[:5]))}; "
+            "a depth or a weight among them can be picked with --columns, as in depth=1"
+            + ". Without depths, all the grains make one sample"
+            * ("depth" not in used)
+        )
+    if "depth" in read:
+        _refuse_doubtful_depths(table, meanings, read, of_grains)
+
+    whole = np.isfinite(np.hstack(list(read.values()))).all(axis=1)
+    if not whole.any():
+        raise InputError(f"{table.path}: every row lacks a value; check the columns taken")
+    if not whole.all():
+        note(
+            f"{table.path.name}: skipped {(~whole).sum()} of {len(whole)} rows, which lack a "
+            f"value; the first is line {table.lines[whole.argmin()]}"
+        )
+    rows = _Rows(table, np.flatnonzero(whole))
+    values = np.hstack([read[name] for name in FORMS[form]])[whole]
+    depth = read["depth"][whole, 0] if "depth" in read else None
+    if depth is not None:
+        rows.require(depth < _DEEPEST, depth, "no ice is {:g} m deep; give depths in metres")
+    if form == "tensors":
+        values = np.linalg.eigvalsh(values[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+        values[(values < 0) & (values > -TOLERANCE / 2)] = 0  # rounded components
+    if not of_grains:
+        return _from_eigenvalues(rows, depth, values)
+    if form in ("angles", "dips"):
+        _refuse_hidden_radians(table, meanings, values)
+    weights = read["weight"][whole, 0] if "weight" in read else np.ones(len(values))
+    rows.require(weights >= 0, weights, "a weight cannot be {:g}; check the columns taken")
+    return _from_grains(rows, depth, _axes(rows, form, values), weights)
+
+
+def _values(table: Table, meanings: Meanings, name: str) -> Array:
+    given, columns = meanings.units.get(name, ""), meanings.columns[name]
+    if name == "depth":
+        return depths(table, columns[0], given)[:, None]
+    if name == "weight":
+        # Only their ratios matter, so any unit will do.
+        return table.column(columns[0], "", given="1", of_one_sign=True)[:, None]
+    unit = "degrees" if name in _ANGLES else ""
+    return np.column_stack([table.column(column, unit, given=given) for column in columns])
+
+
+def _refuse_doubtful_depths(
+    table: Table, meanings: Meanings, read: dict[str, Array], of_grains: bool
+) -> None:
+    (column,), depth = meanings.columns["depth"], read["depth"][:, 0]
+    heading, known = table.headings[column], np.unique(depth[np.isfinite(depth)])
+    stated = heading.unit or heading.name == "depth" or "depth" in meanings.units
+    if len(known) > 1 and known[-1] <= 1 and not stated:
+        raise InputError(
+            f"{table.path}: {table.label(column)} stays within 0 and 1, so it may be a relative "
+            "height; give depths, or write depth[m] in the header or in --columns"
+        )
+    others = np.hstack([values for name, values in read.items() if name != "depth"])
+    lacking = np.isnan(depth) & np.isfinite(others).all(axis=1)
+    if of_grains and lacking.mean() >= 0.5:  # as a spreadsheet saves merged cells
+        raise InputError(
+            f"{table.at(lacking.argmax())}: this grain has no depth, like most; "
+            "repeat each sample's depth on all of its rows"
+        )
+
+
+class _Rows:
+    """The rows that are kept, to name the line of an impossible value."""
+
+    def __init__(self, table: Table, kept: np.ndarray) -> None:
+        self.table, self.kept = table, kept
+
+    def require(self, good: np.ndarray, values: Array, complaint: str) -> None:
+        if not good.all():
+            row = good.argmin()
+            raise InputError(f"{self.table.at(self.kept[row])}: {complaint.format(values[row])}")
+
+
+def _from_eigenvalues(rows: _Rows, depth: Array | None, values: Array) -> tuple[FabricSample, ...]:
+    total, least = values.sum(axis=1), values.min(axis=1)
+    cure = "correct or remove the row, or check the columns taken"
+    if abs(np.median(total) - 100) < 100 * TOLERANCE:
+        cure = "divide them by 100, or put [%] in their headings"
+    rows.require(
+        abs(total - 1) <= TOLERANCE + 1e-12,
+        total,
+        f"the eigenvalues sum to {{:.4g}}, not 1; {cure}",
+    )
+    rows.require(least > -1e-9, least, f"an eigenvalue cannot be {{:g}}; {cure}")
+    values = np.sort(np.maximum(values, 0), axis=1)[:, ::-1]
+    values = values / values.sum(axis=1, keepdims=True)
+    if depth is None:
+        if len(values) > 1:
+            raise InputError(
+                f"{rows.table.path} has {len(values)} samples but no column known as their depth; "
+                "pick it with --columns, or `columns` in a case file, as in depth=1"
+            )
+        return (FabricSample(depth=None, eigenvalues=values[0]),)
+    order = np.lexsort((values[:, 0], depth))
+    return tuple(FabricSample(depth=float(depth[i]), eigenvalues=values[i]) for i in order)
+
+
+def _refuse_hidden_radians(table: Table, meanings: Meanings, angles: Array) -> None:
+    names = [name for name in _ANGLES if name in meanings.columns]
+    headings = [table.headings[meanings.columns[name][0]] for name in names]
+    stated = any(name in meanings.units for name in names) or any(
+        heading.unit or "\u00b0" in heading.text for heading in headings
+    )
+    if not stated and angles.any() and (abs(angles).max(axis=0) < [6.3, 3.15]).all():
+        raise InputError(
+            f"{table.path}: its angles are so small that they may be radians; put [rad] or [deg] "
+            "after their names, in the header or in --columns"
+        )
+
+
+def _axes(rows: _Rows, form: str, values: Array) -> Array:
+    if form in ("angles", "dips"):
+        azimuth, second = values.T
+        low, high, name = (0, 180, "colatitude") if form == "angles" else (-90, 90, "plunge")
+        cure = "degrees; check the order of the columns, and their unit"
+        rows.require(abs(azimuth) <= 360.01, azimuth, f"an azimuth cannot be {{:g}} {cure}")
+        within = (second >= low - 0.01) & (second <= high + 0.01)
+        rows.require(within, second, f"a {name} cannot be {{:g}} {cure}")
+        around, down = np.radians(azimuth), np.radians(second if form == "angles" else 90 + second)
+        across = np.sin(down)
+        return np.column_stack([across * np.cos(around), across * np.sin(around), np.cos(down)])
+    length = np.linalg.norm(values, axis=1)
+    what = "c-axis" if form == "vectors" else "quaternion"
+    complaint = f"the {what} has length {{:.4g}}, not 1; normalise it, or check the columns taken"
+    rows.require(abs(length - 1) <= TOLERANCE, length, complaint)
+    unit = values / length[:, None]
+    if form == "vectors":
+        return unit
+    w, x, y, z = unit.T  # the rotation that turns z into the c-axis
+    return np.column_stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
+
+
+def _from_grains(
+    rows: _Rows, depth: Array | None, axes: Array, weights: Array
+) -> tuple[FabricSample, ...]:
+    levels = np.zeros(len(axes)) if depth is None else depth
+    order = np.argsort(levels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(levels[order])) + 1)
+    if len(groups) > 1 and len(groups) == len(axes):
+        raise InputError(
+            f"{rows.table.path}: every grain has a depth of its own, which makes no sample; give "
+            "the grains of a sample one depth, or skip that column with --columns"
+        )
+    samples = []
+    for grains in groups:
+        if not (total := weights[grains].sum()) > 0:
+            raise InputError(
+                f"{rows.table.at(rows.kept[grains[0]])}: the weights of this sample are all zero; "
+                "correct them, or skip their column with --columns"
+            )
+        share = weights[grains] / total
+        a2 = (axes[grains].T * share) @ axes[grains]
+        samples.append(
+            FabricSample(
+                depth=None if depth is None else float(depth[grains[0]]),
+                eigenvalues=np.linalg.eigvalsh(a2)[::-1].clip(0, 1),
+                axes=axes[grains],
+                weights=share,
+            )
+        )
+    return tuple(samples)

@@ -1,1 +1,0 @@
-"""Parcels, columns and flow."""

@@ -1,5 +1,0 @@
-"""A steady column of ice on a frozen bed, as in section 3 of Greve, Placidi and Seddik (2009)."""
-
-from caffe_fem.models.column.profile import Column, solve_column
-
-__all__ = ["Column", "solve_column"]

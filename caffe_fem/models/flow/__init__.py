@@ -1,1 +1,0 @@
-"""Ice flow coupled to its fabric and heat."""

@@ -1,0 +1,84 @@
+"""Pole figures and profiles of eigenvalues."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Circle
+from matplotlib.tri import Triangulation
+
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.figures.style import COLOURS
+from caffe_fem.sphere.mesh import Sphere
+
+_DENSITIES = LogNorm(0.25, 32)
+_DENSITY_COLOURS = "magma_r"
+_DENSITY_LEVELS = 2 ** (np.arange(-4.5, 11) / 2)  # isotropic ice lies inside a band
+
+
+def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> ScalarMappable:
+    """Draw c-axis density (isotropic = 1) on the upper hemisphere, in equal-area projection.
+
+    x points right and y up. All pole figures share one colour scale; see `pole_colorbar`.
+    """
+    directions = sphere.full_directions
+    upper = sphere.full_triangles[directions[sphere.full_triangles, 2].max(axis=1) > 1e-9]
+    flat = directions[:, :2] / np.sqrt(np.maximum(1 + directions[:, 2:], 0.1))
+    values = np.clip(np.nan_to_num(density), 0.22, 36)[sphere.full_to_direction]
+    bands = axes.tricontourf(
+        Triangulation(flat[:, 0], flat[:, 1], upper),
+        values,
+        levels=_DENSITY_LEVELS,
+        norm=_DENSITIES,
+        cmap=_DENSITY_COLOURS,
+    )
+    rim = Circle((0, 0), 1, fill=False, linewidth=0.7, edgecolor="black")
+    axes.add_patch(rim)
+    bands.set_clip_path(rim)
+    axes.text(1.06, 0, "x", ha="left", va="center", style="italic", size="small")
+    axes.text(0, 1.06, "y", ha="center", va="bottom", style="italic", size="small")
+    axes.set(xlim=(-1.25, 1.25), ylim=(-1.05, 1.3), aspect="equal")
+    axes.set_axis_off()
+    return ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
+
+
+def pole_colorbar(figure: Any, axes: Any, **options: Any) -> None:
+    """The scale of the pole figures in `axes`."""
+    scale = ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
+    options = {"label": "c-axis density\n(isotropic = 1)", "shrink": 0.8, **options}
+    bar = figure.colorbar(scale, ax=axes, ticks=[0.25, 1, 4, 16], format="%g", **options)
+    bar.minorticks_off()
+
+
+def eigenvalue_profile(
+    axes: Axes, depth: Array, eigenvalues: Array, measured: MeasuredFabric | None = None
+) -> float | None:
+    """Draw (n, 3) eigenvalues against depth, over any measured ones.
+
+    Returns the root-mean-square misfit, over the samples within the model's depths.
+    """
+    for index, values in enumerate(np.transpose(eigenvalues)):
+        axes.plot(values, depth, color=COLOURS[index], label=f"λ{'₁₂₃'[index]}", zorder=3)
+    samples = [s for s in measured.samples if s.depth is not None] if measured else []
+    misfit = None
+    if samples:
+        depths = np.array([sample.depth for sample in samples])
+        found = np.array([sample.eigenvalues for sample in samples])
+        dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 2, "alpha": 0.55}
+        for index, values in enumerate(found.T):
+            axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
+        axes.plot([], [], color="0.3", label="data", **dots)
+        within = (depths >= np.min(depth)) & (depths <= np.max(depth))
+        if within.any():
+            order = np.argsort(depth)
+            rows = np.asarray(depth)[order], np.asarray(eigenvalues)[order]
+            model = np.column_stack([np.interp(depths[within], rows[0], v) for v in rows[1].T])
+            misfit = float(np.sqrt(np.mean((model - found[within]) ** 2)))
+            axes.set_title(f"RMS misfit {misfit:.3f} ({within.sum()} samples)", size="medium")
+    axes.set(xlim=(0, 1), ylim=(np.max(depth), np.min(depth)))
+    axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
+    axes.legend(loc="upper right", handlelength=1, handletextpad=0.4, borderaxespad=0.1)
+    return misfit

@@ -1,0 +1,66 @@
+"""The style of all figures, and their saving."""
+
+from typing import Any, cast
+
+import matplotlib
+from cycler import cycler
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from caffe_fem.results.folder import OutputFolder
+
+# Okabe and Ito's colours, which readers with any colour vision tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+PAGE_WIDTH = 7.0  # inches, two columns of a journal
+_DOTS_PER_INCH = 200
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "text.usetex": False,
+}
+_displaced_style: Any = {}
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, as from `pyplot.subplots`; with no rows, the axes are None.
+
+    Our style holds from here until `save`, which gives a calling script its own back.
+    """
+    if not _displaced_style:
+        _displaced_style.update({key: matplotlib.rcParams[key] for key in _STYLE})
+    matplotlib.rcParams.update(_STYLE)
+    size = size or options.pop("figsize", (PAGE_WIDTH, 1.0 + 2.4 * max(rows, 1)))
+    figure = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(rows, columns, **options) if rows else None
+
+
+def save(figure: Figure, folder: OutputFolder, name: str) -> None:
+    """Write the figure as a PNG; `name` may leave the suffix out."""
+    name = name.removesuffix(".png") + ".png"
+    matplotlib.rcParams.update(_displaced_style)
+    _displaced_style.clear()
+    with folder.file(name) as path, matplotlib.rc_context(_STYLE):
+        # `savefig` would draw it twice.
+        cast(FigureCanvasAgg, figure.canvas).print_png(path, pil_kwargs={"compress_level": 3})
+
+
+def plain(text: object) -> str:
+    """Users' text, such that matplotlib shows it as typed, in legends too."""
+    shown = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown  # legends skip such labels
+
+
+def mark_unconverged(figure: Figure, title: str = "") -> None:
+    text = f"NOT CONVERGED. {title}" if title else "NOT CONVERGED"
+    figure.suptitle(text, color="#B00020", fontweight="bold")

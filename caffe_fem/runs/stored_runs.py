@@ -1,0 +1,120 @@
+"""What can be done with the folder of a finished run: drill it, and draw it again."""
+
+import io
+import json
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from caffe_fem.errors import CaffeError, InputError
+from caffe_fem.messages import listed, note
+from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.fields import Array
+from caffe_fem.runs.demos import STUDIES
+
+SUMMARY_FORMAT = 1
+_FIGURE_FORMATS = (".png", ".pdf", ".svg")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The summary of a run that has written its results."""
+    path = folder / "summary.json"
+    try:
+        summary = json.loads(path.read_text("utf-8"))
+        if summary["format"] > SUMMARY_FORMAT:
+            raise InputError(
+                f"{path} has format {summary['format']}, from a newer caffe-fem; upgrade to read it"
+            )
+        status, name = summary["status"], summary.get("study", summary["kind"])
+    except InputError:
+        raise
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"{folder} holds no finished run (no summary.json); name the folder that a run wrote"
+        ) from None
+    except (OSError, ValueError, KeyError, TypeError):
+        status = name = None
+    if name not in ("flow", "column", "parcel", *STUDIES):
+        raise InputError(f"{path} is damaged, or not from caffe-fem; run the case again")
+    if status == "running" or "error" in summary:
+        what = "is still going, or was killed" if status == "running" else "did not finish"
+        raise InputError(f"{folder}: the run {what}; finish it with `run --resume`")
+    return summary
+
+
+def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
+    """Drill a virtual core at x, or at (x, y), and return its columns from surface to bed."""
+    from caffe_fem.results.core import drill
+
+    folder = Path(folder)
+    if (kind := read_summary(folder)["kind"]) != "flow":
+        table = "profile.csv" if kind == "column" else "history.csv"
+        raise InputError(
+            f"{folder} holds a {kind}, and only a flow can be drilled; see its {table}"
+        )
+    place = tuple(np.atleast_1d(np.asarray(at, dtype=float)).tolist())
+    if not np.isfinite(place).all():
+        raise InputError(f"--at: {place} is not a place; give finite coordinates")
+    return drill(folder, place)
+
+
+def plot(folder: Path | str) -> None:
+    """Draw a finished run's figures again, with the `[output]` table of its `case.toml`."""
+    from caffe_fem.case.loading import stored_output
+    from caffe_fem.results.folder import OutputFolder
+
+    folder = Path(folder)
+    summary = read_summary(folder)
+    name = summary.get("study", summary["kind"])
+    if summary["status"] == "interrupted":
+        note(f"{folder} holds a run that was interrupted")
+    if name != "flow":
+        import_module(f"caffe_fem.runs.{name}").redraw(folder)
+        return
+    from caffe_fem.results.flow import draw_flow
+
+    output = stored_output(folder)
+    with OutputFolder(folder) as opened:
+        draw_flow(opened, output.measured, output.cores, output.reference)
+
+
+def draw_core(
+    folder: Path, at: tuple[float, ...], path: Path | None, measured: MeasuredFabric | None
+) -> Path:
+    """Draw a virtual core to `path`, or else into the run's folder. Return where it is."""
+    from caffe_fem.results.fields import StoredFields
+    from caffe_fem.results.figures.core import core_figure
+    from caffe_fem.results.figures.style import save
+    from caffe_fem.results.folder import OutputFolder
+
+    if path is not None and path.suffix.lower() not in _FIGURE_FORMATS:
+        raise InputError(f"--figure {path}: end its name with {listed(_FIGURE_FORMATS, 'or')}")
+    figure = core_figure(StoredFields(folder), at, measured)
+    if path is None:
+        name = "core_at_" + "_".join(f"{value:.0f}" for value in at)
+        with OutputFolder(folder) as opened:
+            save(figure, opened, name)
+        return folder / f"{name}.png"
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=200)
+    write_named(path, image.getvalue())
+    return path
+
+
+def write_named(path: Path, content: bytes) -> None:
+    """Write a file whose name the user chose."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("wb")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}; choose another") from None
+    try:
+        with file:
+            file.write(content)
+    except OSError as error:
+        if path.is_file():
+            path.write_bytes(b"")  # half a table would pass for a whole one
+        raise CaffeError(f"{path} cannot be written: {error.strerror}; free some space") from None

@@ -1,0 +1,161 @@
+"""A fabric that the user gives, as moments, as a distribution, or as the exact model's ln B.
+
+Each function returns an array in the shape of the variables, followed by its own axes. Where the
+fabric is uniform, that is a read-only view of one value.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from caffe_fem.errors import InputError
+from caffe_fem.messages import note
+from caffe_fem.parameters.fabric import FabricSample, GivenFabric, MeasuredFabric
+from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
+from caffe_fem.sphere import exact, moments, projection
+from caffe_fem.sphere.mesh import Sphere
+
+_TRACE_SLACK = 0.015  # admits eigenvalues rounded to two decimals
+
+
+def given_moments(given: GivenFabric, at: Variables) -> Array:
+    """The 15 moments."""
+
+    def of_diagonals(diagonals: Array) -> Array:
+        return exact.moments_of_spectrum(exact.log_spectrum_of(diagonals), np.eye(3))
+
+    if isinstance(given, MeasuredFabric) and has_grains(given):
+        found = _mixed(given, at, _grain_moments(given))
+    else:
+        found = _for_each(_diagonals(given, at), at, of_diagonals)
+    return _faded(given, at, found, moments.ISOTROPIC)
+
+
+def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Array:
+    """A positive distribution of unit mass on the sphere, whose discrete a2 is the given one."""
+    if isinstance(given, MeasuredFabric) and has_grains(given):
+        each = [
+            projection.of_grains(*turned_grains(s, given.girdle), sphere) for s in given.samples
+        ]
+        found = _mixed(given, at, np.array(each))
+    else:
+        found = _for_each(_diagonals(given, at), at, lambda a2: projection.of_diagonals(a2, sphere))
+    return _faded(given, at, found, 1.0)
+
+
+def given_log_covariance(given: GivenFabric, at: Variables) -> Array:
+    """ln B of the angular central Gaussian that has the given a2."""
+    if isinstance(given, MeasuredFabric) and has_grains(given):
+        note(
+            "the exact model keeps only a2 of the measured grains; "
+            'fabric.model = "sphere" keeps their whole distribution'
+        )
+        return exact.log_covariance_of(moments.a2_of(given_moments(given, at)))
+    diagonals = _faded(given, at, _diagonals(given, at), 1 / 3)
+    return _for_each(diagonals, at, lambda a2: exact.log_spectrum_of(a2)[..., None] * np.eye(3))
+
+
+def is_mirror_symmetric(given: GivenFabric) -> bool:
+    """Whether the fabric stays the same when y is reversed."""
+    return not has_grains(given)
+
+
+def has_grains(given: GivenFabric) -> bool:
+    return isinstance(given, MeasuredFabric) and all(s.axes is not None for s in given.samples)
+
+
+def given_grains(measured: MeasuredFabric, at: Variables) -> tuple[Array, Array]:
+    """The c-axes and weights at one place, from the samples that count there."""
+    count = len(measured.samples)
+    shares = _mixed(measured, at, np.eye(count))
+    axes, weights = zip(
+        *(turned_grains(sample, measured.girdle) for sample in measured.samples), strict=True
+    )
+    shared = np.concatenate([share * each for share, each in zip(shares, weights, strict=True)])
+    return np.vstack(axes)[shared > 0], shared[shared > 0] / shared.sum()
+
+
+def turned_grains(sample: FabricSample, girdle: str) -> tuple[Array, Array]:
+    """A sample's c-axes and weights, after the least turn about z that lays them along `girdle`."""
+    axes = np.asarray(sample.axes)
+    weights = np.full(len(axes), 1 / len(axes)) if sample.weights is None else sample.weights
+    (xx, xy), (_, yy) = (axes[:, :2].T * weights) @ axes[:, :2]
+    sense = 1 if girdle == "x" else -1
+    has_girdle = np.hypot(2 * xy, xx - yy) > 1e-12
+    angle = np.arctan2(sense * 2 * xy, sense * (xx - yy)) / 2 if has_girdle else 0.0
+    cos, sin = np.cos(angle), np.sin(angle)
+    return axes @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]), weights
+
+
+def _grain_moments(measured: MeasuredFabric) -> Array:
+    grains = (turned_grains(sample, measured.girdle) for sample in measured.samples)
+    return np.array([weights @ moments.of_axes(axes) for axes, weights in grains])
+
+
+def _shape(at: Variables) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(np.shape(values) for values in at.values()))
+
+
+def _diagonals(given: GivenFabric, at: Variables) -> Array:
+    if not isinstance(given, MeasuredFabric):
+        return _checked_diagonal(given or (1 / 3, 1 / 3, 1 / 3), at)
+    order = [1, 2, 0] if given.girdle == "x" else [2, 1, 0]
+    return _mixed(given, at, np.array([sample.eigenvalues[order] for sample in given.samples]))
+
+
+def _for_each(diagonals: Array, at: Variables, convert: Callable[[Array], Array]) -> Array:
+    """Convert each distinct diagonal of a2 once."""
+    rows = diagonals.reshape(-1, 3)
+    rows = rows / rows.sum(axis=1, keepdims=True)
+    if len(rows) and (rows == rows[0]).all():
+        value = convert(rows[:1])[0]
+        return np.broadcast_to(value, _shape(at) + value.shape)
+    _, first, which = np.unique(rows[:, 0] + 1j * rows[:, 1], True, True)
+    values = convert(rows[first])
+    return values[which].reshape(_shape(at) + values.shape[1:])
+
+
+def _checked_diagonal(fields: tuple[Field, Field, Field], at: Variables) -> Array:
+    where = at if any(map(callable, fields)) else {}
+    diagonal = np.stack([evaluate(field, where) for field in fields], axis=-1)
+    sound = (diagonal.min(axis=-1) >= -1e-9) & (abs(diagonal.sum(axis=-1) - 1) <= _TRACE_SLACK)
+    if not sound.all():
+        first = np.unravel_index(np.argmin(sound), sound.shape)
+        values = ", ".join(f"{value:.4g}" for value in diagonal[first])
+        place = ", ".join(
+            f"{name} = {np.broadcast_to(array, sound.shape)[first]:.6g}"
+            for name, array in where.items()
+        )
+        raise InputError(
+            f"fabric.a2: is [{values}]{' at ' + place if place else ''}; "
+            "give three values that are not negative and sum to 1"
+        )
+    return np.maximum(diagonal, 0)
+
+
+def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array) -> Array:
+    """Average a quantity (samples, k) at equal depths, and interpolate it linearly in depth."""
+    depths, which = np.unique([s.depth or 0.0 for s in measured.samples], return_inverse=True)
+    means = np.array([of_samples[which == level].mean(axis=0) for level in range(len(depths))])
+    if len(depths) == 1:
+        return np.broadcast_to(means[0], _shape(at) + means[0].shape)
+    if "depth" not in at:
+        raise InputError(
+            f"fabric.file: has samples at {len(depths)} depths, but a parcel starts from one; "
+            "keep one sample, or give fabric.a2"
+        )
+    depth = np.broadcast_to(at["depth"], _shape(at))
+    position = np.interp(depth, depths, np.arange(len(depths)))
+    above = position.astype(int)
+    share = (position - above)[..., None]
+    return (1 - share) * means[above] + share * means[np.minimum(above + 1, len(depths) - 1)]
+
+
+def _faded(given: GivenFabric, at: Variables, values: Array, isotropic: Array | float) -> Array:
+    """Below the last sample, mix in a share of isotropic ice that rises to 1 at the bed."""
+    if not isinstance(given, MeasuredFabric) or given.below == "hold" or "depth" not in at:
+        return values
+    if (last := given.samples[-1].depth) is None:
+        return values
+    share = (at["depth"] - last) / np.maximum(at["thickness"] - last, 1e-9)
+    return values + np.clip(share, 0, 1)[..., None] * (isotropic - values)

@@ -1,0 +1,1 @@
+"""How the boundaries' constraints and tractions enter the Stokes equations."""

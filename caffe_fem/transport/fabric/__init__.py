@@ -1,0 +1,1 @@
+"""The fabric at every point of a mesh."""

@@ -1,0 +1,1 @@
+"""A surface that moves with the ice and the snowfall."""
