@@ -40,7 +40,7 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not str(error).startswith((f"{subject}:", f"{subject},", f"{subject} ")):
+        if subject and not str(error).startswith((f"{subject}:", f"{subject},", f"{subject} ")):
             error.args = (f"{subject}: {error}",)
         raise
 
@@ -62,3 +62,10 @@ def collected_notes(notes: list[str], *, shown: bool = True) -> Iterator[None]:
         yield
     finally:
         LOG.removeFilter(is_new)
+
+
+def gather_notes(notes: list[str], comm: Comm) -> None:
+    """Let the first rank tell what only others have noted. Collective."""
+    for others in comm.gather(notes if comm.rank else []) or ():
+        for text in others:
+            note(text)

@@ -1,21 +1,21 @@
 """Turn a key's number, formula or table into a Field that checks its own values."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from caffe_fem.case import schema
-from caffe_fem.case.formula import VARIABLES, Formula
+from caffe_fem.case.formula import Formula
 from caffe_fem.case.keys import Key, Range
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.fields import Request, table_field
 from caffe_fem.messages import about, listed, note, quoted
-from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
+from caffe_fem.parameters.fields import Array, Field, Variables, evaluate, place_of
+from caffe_fem.sphere.given_fabric import checked_a2
 
-A2_SUM_TOLERANCE = 0.015  # three values rounded to two decimals
 _ROUNDING = 1e-9
 _PREVIEWS = (0.19, 0.41, 0.59, 0.83, 1.0)  # shares of a run in time
 
@@ -25,7 +25,7 @@ class CheckedField:
     """A field that reports a NaN or a value out of range, with its place."""
 
     values: Callable[[Variables], Array]
-    names: frozenset[str]
+    names: frozenset[str] | None  # of the variables that it reads; None for a script's function
     allowed: Range
     case: str
     key: str
@@ -34,11 +34,10 @@ class CheckedField:
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
-            if absent := self.names - at.keys():
-                raise InputError(
-                    f"{listed(sorted(absent))} has no meaning here; use only {listed(at)}"
-                )
-            values = evaluate(self.values, at)
+            try:
+                values = evaluate(self.values, at)
+            except KeyError as error:
+                raise InputError(f"{error} has no meaning here; use only {listed(at)}") from error
             if not self.allowed.holds(values).all():
                 values = self._mended(values, at)
             self._preview(at)
@@ -48,7 +47,7 @@ class CheckedField:
 
     def _preview(self, at: Variables) -> None:
         """Find at the start what would stop the run later, unless that depends on the flow."""
-        if self.end and "t" in self.names <= {"t", "x", "y"} and not np.any(at["t"]):
+        if self.end and "t" in (self.names or set()) <= {"t", "x", "y"} and not np.any(at["t"]):
             for share in _PREVIEWS:
                 later = {**at, "t": np.asarray(at["t"]) + share * self.end}
                 if not self.allowed.holds(values := evaluate(self.values, later)).all():
@@ -66,23 +65,13 @@ class CheckedField:
         value = values.flat[first]
         cure = self.allowed.cure(value) if np.isfinite(value) else _NOT_FINITE
         shown = "NaN" if np.isnan(value) else f"{value:g}"
-        raise InputError(f"{self.origin} gives {shown}{_place(at, self.names, first)}; {cure}")
+        raise InputError(f"{self.origin} gives {shown}{place_of(at, first, self.names)}; {cure}")
 
 
 _NOT_FINITE = (
     "look for a division by zero, an overflow, or the root or logarithm of a negative number, "
     "and guard it with max() or where()"
 )
-
-
-def _place(at: Variables, names: Collection[str], index: int) -> str:
-    shape = np.broadcast_shapes(*(np.shape(values) for values in at.values()))
-    shown = [
-        f"{name} = {np.broadcast_to(at[name], shape).flat[index]:.7g}"
-        for name in VARIABLES
-        if name in names
-    ]
-    return f" at {', '.join(shown)}" if shown else ""
 
 
 @dataclass(frozen=True)
@@ -98,7 +87,7 @@ class FieldMaker:
 
     def __call__(self, name: str, value: Any, key: Key) -> Field:
         made = self._field(name, value, key)
-        if isinstance(made, CheckedField) and "y" in made.names:
+        if isinstance(made, CheckedField) and "y" in (made.names or ()):
             self.keys_of_y.append(name)
         return made
 
@@ -106,6 +95,8 @@ class FieldMaker:
         assert key.range
         variables = [variable for variable in key.variables if variable in self.variables]
         with about(name):
+            if callable(value):
+                return CheckedField(value, None, key.range, self.case, name, "its function")
             if isinstance(value, dict):
                 return self._table(name, value, key.range, variables)
             if isinstance(value, str):
@@ -150,31 +141,13 @@ class FieldMaker:
         values, names = table_field(request)
         return CheckedField(values, frozenset(names), allowed, self.case, name, str(request.path))
 
-    def a2(self, given: list) -> tuple[Field, Field, Field]:
-        """The diagonal of a2, scaled to sum to exactly 1."""
+    def a2(self, given: list) -> tuple[Field, ...]:
+        """The diagonal of a2, or all its entries. Their sum is checked where they are used."""
         key = (schema.FABRIC.keys or {})["a2"].item
         assert key
-        parts = [self(f"fabric.a2[{i}]", value, key) for i, value in enumerate(given, 1)]
-        names = frozenset().union(*(getattr(part, "names", ()) for part in parts))
-        shares = [_Share(tuple(parts), index, names, self.case) for index in range(3)]
-        xx, yy, zz = shares if names else (float(share({})) for share in shares)
-        return xx, yy, zz
-
-
-@dataclass(frozen=True, eq=False)
-class _Share:
-    parts: tuple[Field, ...]
-    index: int
-    names: frozenset[str]
-    case: str
-
-    def __call__(self, at: Variables) -> Array:
-        values = np.array([evaluate(part, at) for part in self.parts])
-        total = np.asarray(values.sum(axis=0))
-        if (wrong := np.asarray(abs(total - 1) > A2_SUM_TOLERANCE)).any():
-            first = int(wrong.argmax())
-            raise InputError(
-                f"{self.case}: fabric.a2: its three values sum to {total.flat[first]:.4g}"
-                f"{_place(at, self.names, first)}; they must sum to 1"
-            )
-        return values[self.index] / total
+        if len(given) == 9:
+            key = replace(key, range=Range(-1, 1))
+        parts = tuple(self(f"fabric.a2[{i}]", value, key) for i, value in enumerate(given, 1))
+        if not any(map(callable, parts)):
+            checked_a2(parts, {})
+        return parts

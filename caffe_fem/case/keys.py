@@ -1,7 +1,4 @@
-"""The kinds of value that a case file holds, each with its pydantic schema.
-
-The schemas are given straight to pydantic's core, which loads four times as fast as its models.
-"""
+"""The kinds of value that a case file holds, each with its schema for pydantic's core."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -136,7 +133,10 @@ def table(meaning: str = "", /, **keys: Key) -> Key:
 def or_word(word: str, key: Key) -> Key:
     """Make a word the key's default, for what only the run can work out."""
     schema = core.no_info_wrap_validator_function(
-        lambda value, validate: value if value == word else validate(value), key.schema
+        lambda value, validate: (
+            word if isinstance(value, str) and value == word else validate(value)
+        ),
+        key.schema,
     )
     return replace(
         key, schema=schema, expects=f'{key.expects}, or "{word}"', default=word, word=word
@@ -159,9 +159,12 @@ def field(
         "<number>": core.float_schema(strict=True),
         "<formula>": core.str_schema(strict=True),
         "<table>": FILE_TABLE.schema,
+        "<function>": core.callable_schema(),  # from a script
     }
     tags: dict[type, str] = {str: "<formula>", dict: "<table>"}
-    schema = core.tagged_union_schema(forms, lambda value: tags.get(type(value), "<number>"))
+    schema = core.tagged_union_schema(
+        forms, lambda value: "<function>" if callable(value) else tags.get(type(value), "<number>")
+    )
     return Key(
         schema=schema,
         expects="a number, a formula or { file = ... }",

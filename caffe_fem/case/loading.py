@@ -13,6 +13,7 @@ from caffe_fem.case.problems import Problem, build_problem, measured_fabric
 from caffe_fem.case.validation import Document, checked, spelt_out, validated
 from caffe_fem.errors import InputError
 from caffe_fem.messages import about, collected_notes
+from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
 
 
@@ -122,3 +123,12 @@ def stored_output(folder: Path) -> Output:
     document = read_document(path)
     with about(path):
         return _output(checked(schema.OUTPUT, spelt_out("output", document), "output"))
+
+
+def as_case(case: Case | Path | str, overrides: Overrides, comm: Comm | None) -> Case:
+    with together(comm):
+        if not isinstance(case, Case):
+            case = load_case(case, overrides)
+        elif overrides:
+            case = case.with_overrides(overrides)
+    return case

@@ -1,5 +1,6 @@
 """From a valid case to the parameter objects that the solvers take."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,6 @@ from caffe_fem.inputs.text import require_file
 from caffe_fem.messages import about
 from caffe_fem.parameters import boundaries
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
-from caffe_fem.parameters.fields import is_zero
 from caffe_fem.parameters.geometry import Extrusion, Geometry, MeshFile
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import (
@@ -28,13 +28,14 @@ from caffe_fem.parameters.problems import (
     Stage,
     Time,
 )
+from caffe_fem.sphere.rates import check_model
 
 Problem = ParcelProblem | ColumnProblem | FlowProblem
 
 LARGEST_STRAIN = 1e4  # of one stage
 _TRACE_TOLERANCE = 2e-3  # of the strain rate's size: entries rounded to three digits
 
-_BOUNDARIES: dict[str, Any] = {
+BOUNDARY_CLASSES: dict[str, Any] = {
     "free": boundaries.Free,
     "no_slip": boundaries.NoSlip,
     "slip": boundaries.Slip,
@@ -51,7 +52,7 @@ def build_problem(document: Document, case: str) -> Problem:
     fields = FieldMaker(case, _variables(document), exponent, geometry.get("x"), end)
 
     def arguments(name: str) -> dict[str, Any]:
-        return _arguments(name, document[name], schema.TABLES[name], fields)
+        return arguments_of(f"{name}.", document[name], schema.TABLES[name].keys, fields)
 
     ice, fabric = Ice(**arguments("ice")), _fabric(document, fields)
     if document["kind"] == "parcel":
@@ -87,17 +88,19 @@ def _variables(document: Document) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _arguments(table: str, given: Document, key: Key, fields: FieldMaker) -> dict[str, Any]:
-    known = key.keys or {}
+def arguments_of(
+    prefix: str, given: Document, keys: Mapping[str, Key] | None, fields: FieldMaker
+) -> dict[str, Any]:
+    """A valid table's values as a parameter object takes them. `prefix` starts their messages."""
     return {
-        name: _converted(f"{table}.{name}", value, known[name], fields)
+        name: _converted(prefix + name, value, keys[name], fields)
         for name, value in given.items()
-        if name in known
+        if keys and name in keys
     }
 
 
 def _converted(name: str, value: Any, key: Key, fields: FieldMaker) -> Any:
-    if value == key.word:
+    if isinstance(value, str) and value == key.word:
         return None
     if key.item:
         items = enumerate(value, 1)
@@ -107,7 +110,7 @@ def _converted(name: str, value: Any, key: Key, fields: FieldMaker) -> Any:
 
 def _boundary(name: str, given: Document, fields: FieldMaker) -> boundaries.Boundary:
     key = schema.BOUNDARY_TYPES[given["type"]]
-    return _BOUNDARIES[given["type"]](**_arguments(name, given, key, fields))
+    return BOUNDARY_CLASSES[given["type"]](**arguments_of(f"{name}.", given, key.keys, fields))
 
 
 def _geometry(arguments: dict[str, Any]) -> Geometry:
@@ -127,13 +130,7 @@ def _fabric(document: Document, fields: FieldMaker) -> FabricModel:
     given = dict(document["fabric"])
     a2, file, columns = (given.pop(name, None) for name in ("a2", "file", "columns"))
     placing = {name: given.pop(name) for name in ("girdle", "below")}
-    arguments = _arguments("fabric", given, schema.FABRIC, fields)
-    for name in ("diffusivity", "migration_rate"):
-        if given["model"] == "exact" and not is_zero(arguments[name]):
-            raise InputError(
-                f'fabric.{name}: the model "exact" has no recrystallisation; '
-                'set it to 0, or use model = "sphere"'
-            )
+    arguments = arguments_of("fabric.", given, schema.FABRIC.keys, fields)
     if file:
         with about("fabric.file"):
             start: Any = measured_fabric(file, columns, **placing)
@@ -144,7 +141,9 @@ def _fabric(document: Document, fields: FieldMaker) -> FabricModel:
                 )
     else:
         start = fields.a2(a2) if isinstance(a2, list) else None
-    return FabricModel(**arguments, a2=None if given["model"] == "isotropic" else start)
+    model = FabricModel(**arguments, a2=None if given["model"] == "isotropic" else start)
+    check_model(model)
+    return model
 
 
 def measured_fabric(file: str | Path, columns: str | None, **placing: Any) -> MeasuredFabric:

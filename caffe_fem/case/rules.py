@@ -36,8 +36,8 @@ def dimension(document: Document) -> int | None:
 
 
 def check_rules(document: Document) -> None:
-    _check_ice(document)
-    _check_fabric(document)
+    check_ice(document)
+    check_fabric(document)
     if document["kind"] == "flow":
         _check_geometry(document["geometry"])
         _check_boundaries(document)
@@ -53,7 +53,7 @@ def _without_effect(document: Document, table: str, names: tuple[str, ...], why:
         note(f"{listed(idle)} {'has' if len(idle) == 1 else 'have'} no effect {why}")
 
 
-def _check_ice(document: Document) -> None:
+def check_ice(document: Document) -> None:
     ice = document["ice"]
     if ice["rate_factor"] == "arrhenius" and ice["exponent"] != 3:
         raise InputError(
@@ -70,11 +70,11 @@ def _check_ice(document: Document) -> None:
             _without_effect(document, "ice", ("temperature",), "on the steady state of [heat]")
     elif ice["rate_factor"] != "arrhenius":
         rates = (document["fabric"][name] for name in ("iota", "diffusivity", "migration_rate"))
-        if not any(isinstance(rate, str) and re.search(r"\bT\b", rate) for rate in rates):
+        if not any(callable(rate) or re.search(r"\bT\b", str(rate)) for rate in rates):
             _without_effect(document, "ice", ("temperature",), "on the flow: rate_factor is given")
 
 
-def _check_fabric(document: Document) -> None:
+def check_fabric(document: Document) -> None:
     fabric = document["fabric"]
     model = fabric["model"]
     if "file" in fabric and "a2" in fabric:
@@ -167,11 +167,15 @@ def _check_boundaries(document: Document) -> None:
                 f"{where}: the bed never moves, so ice that is not exactly afloat sinks or rises "
                 'through it; for a shelf at flotation, use type = "slip"'
             )
-        friction = boundary.get("friction")
-        if isinstance(friction, float) and friction >= 100:
-            note(f"{where}.friction = {friction:g} all but stops sliding; its unit is MPa, not Pa")
-        if friction == 0 and boundary["exponent"] != 1:
-            note(f"{where}.exponent has no effect without friction")
+        check_sliding(where, boundary)
+
+
+def check_sliding(where: str, boundary: Document) -> None:
+    friction = boundary.get("friction")
+    if isinstance(friction, float) and friction >= 100:
+        note(f"{where}.friction = {friction:g} all but stops sliding; its unit is MPa, not Pa")
+    if friction == 0 and boundary["exponent"] != 1:
+        note(f"{where}.exponent has no effect without friction")
 
 
 def _check_time(document: Document) -> None:

@@ -277,6 +277,12 @@ OUTPUT = table(
     ),
 )
 
+# Arguments of the Python API.
+DURATION = number(replace(_YEARS, above_low=False))
+TIME_STEP = number(_YEARS)
+ACCUMULATION = (TIME.keys or {})["accumulation"]
+VISCOSITY = field(Range(0, unit="MPa yr", above_low=True))
+
 KIND = choice(("flow", "column", "parcel"), REQUIRED)
 TABLES: dict[str, Key] = {
     "geometry": GEOMETRY,

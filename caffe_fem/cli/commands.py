@@ -24,11 +24,10 @@ def run(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 
 def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs.demos import STUDIES, demo_folder, demo_path, demos
+    from caffe_fem.runs.demos import demo_folder, demo_path, demos
 
     if options.name is not None:
-        study = options.name if options.name in STUDIES else None
-        return _solve(demo_path(options.name), study, options, console, comm)
+        return _solve(demo_path(options.name), options.name, options, console, comm)
     for name, description in demos().items():
         console.say(f"{name:<12}{description}")
     console.say(f"\nRun one with `caffe-fem demo NAME`. Their case files are in {demo_folder()}")
@@ -37,8 +36,8 @@ def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
     """The case, or None if this rank has no part in it."""
+    from caffe_fem.case.loading import as_case
     from caffe_fem.messages import note
-    from caffe_fem.runs.runner import as_case
 
     if comm is not None and any(other != vars(options) for other in comm.allgather(vars(options))):
         raise InputError("the ranks were given different commands; launch each case by itself")
@@ -52,22 +51,14 @@ def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
 
 
 def _solve(
-    path: Path, study: str | None, options: Namespace, console: Console, comm: Comm | None
+    path: Path, demo_name: str | None, options: Namespace, console: Console, comm: Comm | None
 ) -> int:
     from caffe_fem.runs.runner import run_study
 
     if (case := _load(path, options, comm)) is None:
         return 0
-    result = run_study(
-        case,
-        study,
-        options.output,
-        resume=options.resume,
-        start_from=options.start_from,
-        figures=options.figures,
-        progress=console.progress,
-        comm=comm,
-    )
+    how = options.output, options.resume, options.start_from, options.figures
+    result = run_study(case, demo_name, *how, console.progress, comm)
     summary, count = result.summary, result.summary["iterations"]
     steps = f"{count} step{'s' * (count != 1)} and " if case.kind == "flow" else ""
     after = f"after {steps}{console.elapsed}"

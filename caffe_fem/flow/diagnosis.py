@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from caffe_fem.flow.coupling import CoupledFlow
+from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.simulation import Simulation
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
-from caffe_fem.transport.fabric.distributions import LEAST_DIFFUSIVITY, OLD_STRAIN
-from caffe_fem.transport.fabric.gradients import RESOLVED_SPREAD, SMALLEST_ENHANCEMENT
+from caffe_fem.transport.fabric.carried_fabric import OLD_STRAIN
+from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD, SMALLEST_ENHANCEMENT
 
+_FASTEST_GLACIER = 1e5  # m/yr, well above any surge
 _TOO_SHARP = 0.05  # negative mass at which a2 is off by about 0.01
 _TRAPPED = (
     "Ice that no boundary renews has no steady fabric under grain rotation alone. Use "
@@ -21,36 +22,45 @@ _TRAPPED = (
 
 
 def details(simulation: Simulation) -> dict[str, Any]:
-    """For `summary.json`; also gives the notes on how far to trust the fabric. Collective."""
+    """For `summary.json`; also gives the notes on how far to trust the result. Collective."""
     flow = simulation.flow
-    comm, sweeper = flow.comm, flow.fabric.sweeper
+    comm, sweeper = flow.domain.comm, flow.fabric.sweeper
+    by_node = flow.stokes.velocity.x.array.reshape(-1, flow.domain.dimension)
+    speed = comm.allreduce(np.linalg.norm(by_node, axis=1).max(initial=0.0), MPI.MAX)
+    if speed > _FASTEST_GLACIER:
+        note(
+            f"The ice reaches {speed:.2g} m/yr, far faster than any glacier. Check the units, and "
+            "look for a tall free cliff, a bed with too little friction, or ice out of flotation."
+        )
     found: dict[str, Any] = {
         "cells": comm.allreduce(flow.points.owned),
         "unknowns": flow.stokes.unknowns,
         "change": simulation.convergence["change"][-1],
-        "stress_smoothing": flow.smoothing_length,
+        "stress_smoothing": flow.fabric.smoothing_length,
         "counts": {
             **flow.counts,
             "sweeps": sweeper.sweeps if sweeper else 0,
             "cell_iterations": comm.allreduce(sweeper.kernel.iterations if sweeper else 0),
-            "bytes_sent": comm.allreduce(flow.points.halo.bytes_sent, MPI.MAX),
+            "bytes_sent": comm.allreduce(flow.fabric.faces.halo.bytes_sent, MPI.MAX),
         },
     }
-    if simulation.evolution:
-        clock = simulation.evolution.clock
+    if simulation.history:
+        clock = simulation.history.clock
         found["time"] = {"reached": clock.time, "steps": clock.steps, "rejected": clock.rejected}
-    floored = flow.points.mean(flow.applied_log_enhancement < np.log(1.01 * SMALLEST_ENHANCEMENT))
+    floored = flow.points.mean(
+        flow.fabric.applied_log_enhancement < np.log(1.01 * SMALLEST_ENHANCEMENT)
+    )
     if floored > 0.001:
         note(
             f"In {floored:.1%} of the ice, E is held at {SMALLEST_ENHANCEMENT:g}, the least that a "
             "flow run allows."
         )
     if sweeper:
-        found["fabric"] = _fabric_details(flow)
+        found["fabric"] = _fabric_details(flow, is_steady=not simulation.span)
     return found
 
 
-def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
+def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:
     points, model, sphere = flow.points, flow.problem.fabric, flow.fabric.representation.sphere
     negative = flow.fabric.negative_mass()
     sharp = points.mean(negative > _TOO_SHARP)
@@ -64,13 +74,13 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
             f"Compare with fabric.refinement = {sphere.refinement + 1}"
             + (f" or with {cure}." if is_zero(model.diffusivity) else " or with more cells.")
         )
-    elif sphere and flow.comm.allreduce(flow.fabric.outgrows_sphere, MPI.LOR):
+    elif sphere and points.comm.allreduce(flow.fabric.outgrows_sphere, MPI.LOR):
         note(
             "Migration is strong beside the diffusivity, so the fabric can depend on the sphere "
             f"mesh without negative mass to show it. Compare with fabric.refinement = "
             f"{sphere.refinement + 1}."
         )
-    spread = flow.applied_log_enhancement.std(axis=1, keepdims=True)
+    spread = flow.fabric.applied_log_enhancement.std(axis=1, keepdims=True)
     flattened = points.mean(spread > 1.4 * RESOLVED_SPREAD)
     if flattened > 0.05:
         note(
@@ -78,29 +88,21 @@ def _fabric_details(flow: CoupledFlow) -> dict[str, Any]:
             "and was flattened there. Compare with more cells."
         )
     if sphere and flow.fabric.diffused_share > 0.005:
-        least = LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement)
+        least = flow.fabric.least_diffusivity
         note(
             f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its "
             f"strain exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, "
             f"so its diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity "
             "of your own, or run in [time]."
         )
-    elif _lacks_steady_state(flow):
+    elif is_steady and not sphere and points.mean(flow.age.values > OLDEST) > 0.02:
         note(f"Part of the result depends on the meshes. {_TRAPPED}")
     return {
         "negative_mass": points.mean(negative),
-        "largest_negative_mass": flow.comm.allreduce(float(np.max(negative, initial=0)), MPI.MAX),
+        "largest_negative_mass": points.comm.allreduce(float(np.max(negative, initial=0)), MPI.MAX),
         "flattened_share": flattened,
         "directions": sphere.size if sphere else 0,
     }
-
-
-def _lacks_steady_state(flow: CoupledFlow) -> bool:
-    """Collective."""
-    model = flow.problem.fabric
-    if flow.problem.time or model.model != "exact":
-        return False
-    return flow.points.mean(flow.age > OLDEST) > 0.02
 
 
 def advice(simulation: Simulation) -> str:
@@ -111,15 +113,15 @@ def advice(simulation: Simulation) -> str:
             "The velocity did not converge. Check the boundaries and the rate factor, or try more "
             'cells or solver.linear = "direct".'
         )
-    if simulation.evolution and simulation.evolution.clock.steps:
-        stop = f"No time step beyond {simulation.evolution.clock.time:g} years converged."
-        step = "a smaller time.step, " if problem.time and problem.time.step else ""
+    if simulation.history and simulation.history.clock.steps:
+        stop = f"No time step beyond {simulation.history.clock.time:g} years converged."
+        step = "a smaller time.step, " if simulation.span and simulation.span.step else ""
         return f"{stop} Try {step}a larger ice.stress_smoothing or solver.max_iterations."
-    if problem.fabric.model == "exact" and flow.domain.periodic and not problem.time:
+    if problem.fabric.model == "exact" and flow.domain.periodic and not simulation.span:
         return _TRAPPED
     if len(changes) < 20 or min(changes[-10:]) < 0.5 * min(changes[-20:-10]):
         return "Raise solver.max_iterations, or run it again with --resume."
-    cures = [f"a larger ice.stress_smoothing (it is {flow.smoothing_length:.3g} m)"]
+    cures = [f"a larger ice.stress_smoothing (it is {flow.fabric.smoothing_length:.3g} m)"]
     if problem.fabric.evolves:
         cures.append("more fabric.diffusivity")
     if problem.ice.enhancement_min < 0.1:

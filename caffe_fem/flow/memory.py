@@ -9,15 +9,15 @@ from typing import Any
 from mpi4py import MPI
 
 from caffe_fem.errors import InputError
-from caffe_fem.flow.coupling import CoupledFlow
+from caffe_fem.flow.coupling import Coupling
+from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.size import cell_count
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.sphere.given_fabric import is_mirror_symmetric
-from caffe_fem.sphere.mesh import direction_count
 from caffe_fem.stokes.linear.memory import expected_bytes as stokes_bytes
-from caffe_fem.transport.fabric.representations import FLOW_REFINEMENT
+from caffe_fem.transport.fabric.representations import flow_sphere
 
 _POINTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 # Fitted to the peaks of whole processes.
@@ -40,8 +40,7 @@ def expected_bytes(
     size = 15
     if model.model == "sphere":
         mirrored = cell_type in ("triangle", "quadrilateral") and is_mirror_symmetric(model.a2)
-        refinement = FLOW_REFINEMENT if model.refinement is None else model.refinement
-        size = direction_count(refinement, mirrored)
+        size = flow_sphere(model, mirrored).size
     per_point = _BYTES_PER_POINT + 8 * size * copies
     if model.model != "isotropic" or problem.heat:
         per_point += _COUPLING_BYTES_PER_POINT
@@ -49,22 +48,22 @@ def expected_bytes(
     return int(ranks * _LIBRARY_BYTES + stokes + cells * _POINTS[cell_type] * per_point)
 
 
-def expected_bytes_of(flow: CoupledFlow, ranks: int, figures: bool) -> int:
+def expected_bytes_of(flow: Coupling, ranks: int, figures: bool) -> int:
     """Collective."""
     domain = flow.domain
-    cells = flow.comm.allreduce(domain.owned_cells)
+    cells = flow.domain.comm.allreduce(domain.owned_cells)
     solving = expected_bytes(flow.problem, domain.cell.name, cells, domain.layer_count, ranks)
     return max(solving, int(ranks * _LIBRARY_BYTES + figures * _DRAWING_BYTES))
 
 
-def report(flow: CoupledFlow, figures: bool) -> dict[str, Any]:
+def report(flow: Coupling, figures: bool) -> dict[str, Any]:
     """Collective."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     return {
-        "peak_bytes_per_rank": flow.comm.allreduce(peak, MPI.MAX),
-        "peak_bytes": flow.comm.allreduce(peak),
-        "expected_bytes": expected_bytes_of(flow, flow.comm.size, figures),
+        "peak_bytes_per_rank": flow.domain.comm.allreduce(peak, MPI.MAX),
+        "peak_bytes": flow.domain.comm.allreduce(peak),
+        "expected_bytes": expected_bytes_of(flow, flow.domain.comm.size, figures),
     }
 
 
@@ -74,19 +73,24 @@ def require_room(problem: FlowProblem, comm: Comm) -> None:
     if isinstance(geometry, Extrusion):
         flat = geometry.y is None and geometry.outline is None
         cell_type = "quadrilateral" if flat else "hexahedron"
-        require_room_for(problem, cell_type, cell_count(geometry), geometry.cells[-1], comm)
+        _require_room(problem, cell_type, cell_count(geometry), geometry.cells[-1], comm)
 
 
-def require_room_for(
+def require_room_on(problem: FlowProblem, domain: Domain) -> None:
+    """Collective."""
+    cells = domain.comm.allreduce(domain.owned_cells)
+    _require_room(problem, domain.cell.name, cells, domain.layer_count, domain.comm)
+
+
+def _require_room(
     problem: FlowProblem, cell_type: str, cells: int, layers: int | None, comm: Comm
 ) -> None:
-    """Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     at_hand = comm.allreduce(_node_bytes() / node.size, MPI.MIN) * comm.size
     node.Free()
     needed = expected_bytes(problem, cell_type, cells, layers, comm.size)
     if needed > at_hand:
-        key = "geometry.cells" if isinstance(problem.geometry, Extrusion) else "geometry.mesh"
+        key = "geometry.cells" if layers else "geometry.mesh" if problem.geometry else "mesh"
         finer = ", a lower fabric.refinement" if problem.fabric.model == "sphere" else ""
         raise InputError(
             f"{key}: {cells:,} cells need about {needed / 1e9:,.1f} GB of memory, and "

@@ -1,132 +1,221 @@
-"""A flow run from its start, or from a checkpoint, to its end."""
+"""A coupled flow on its way to the steady state, or through time."""
 
-import time
+import math
 from dataclasses import asdict
-from typing import Any, Protocol
+from typing import Any
 
-from mpi4py import MPI
+import numpy as np
 
+from caffe_fem import physics
+from caffe_fem.errors import InputError
 from caffe_fem.flow import picard
-from caffe_fem.flow.coupling import CoupledFlow
-from caffe_fem.flow.state import State, fabric_layout, restore, state_of
-from caffe_fem.flow.stepping import Clock, Evolution
+from caffe_fem.flow.coupling import Coupling
+from caffe_fem.flow.stepping import Clock, History, copied, step_error, watched
+from caffe_fem.messages import note
+from caffe_fem.parameters.problems import Time
 from caffe_fem.progress import Step
-from caffe_fem.transport.age import steady_age
+from caffe_fem.transport.carried import ImplicitStep, State
 
 _BEFORE = "before_"
+_PICARD_PATIENCE = 25  # steps, after which a shorter time step is the better bet
 
 
-class Observer(Protocol):
+class Observer:
     """Whoever watches a simulation. All ranks make each call."""
 
-    def progress(self, step: Step) -> None: ...
+    def progress(self, step: Step) -> None:
+        pass
 
-    def stop_requested(self) -> bool: ...
+    def poll(self) -> None:
+        """The simulation could be stored or stopped here."""
 
     def frame(self) -> None:
         """The flow is at an output time."""
 
-    def checkpoint(self, arrays: State, attributes: dict[str, Any]) -> None: ...
-
-
-class Stopped(Exception):
-    """Raised on all ranks, after a checkpoint, when one was asked to stop."""
+    def keep(self) -> None:
+        """The state is worth a checkpoint."""
 
 
 class Simulation:
-    def __init__(self, flow: CoupledFlow, observer: Observer) -> None:
+    """`span` is that of the latest run, and None if that was steady. Collective."""
+
+    def __init__(self, flow: Coupling) -> None:
         self.flow = flow
-        self.observer = observer
-        self.evolution = Evolution(flow, flow.problem.time) if flow.problem.time else None
-        self.convergence: dict[str, list] = {"iteration": [], "change": []}
-        if self.evolution:
-            self.convergence["time"] = []
-        self._last_checkpoint = time.monotonic()
-        flow.poll = self._poll
+        self.span: Time | None = None
+        self.restart()
+        self._observer = Observer()
+
+    def restart(self) -> None:
+        """Forget how the present state came about."""
+        self.history: History | None = None
+        self.convergence: dict[str, list] = {}
+        self._first_surface = np.zeros(0)
+        self._oldest_at_zero = 0.0  # the age that the oldest ice had, or would have had, at t = 0
+        self._first_change = 1.0  # of the last step's Picard loop
 
     @property
     def iterations(self) -> int:
-        return len(self.convergence["iteration"])
+        return len(self.convergence.get("iteration", ()))
+
+    @property
+    def oldest(self) -> float | None:
+        """That any ice can be, in a run in time."""
+        return self._oldest_at_zero + self.flow.time if self.span else None
+
+    def run(self, span: Time | None, observer: Observer) -> bool:
+        """Return whether it converged."""
+        self.span, self._observer = span, observer
+        try:
+            converged = self._evolve(span) if span else self._find_steady()
+            observer.keep()
+        finally:
+            self._observer = Observer()
+        return converged
+
+    def checkpoint(self) -> tuple[State, dict[str, Any]]:
+        attributes = {"convergence": self.convergence, "fabric": self.flow.fabric.layout}
+        if not (history := self.history):
+            return self.flow.state(), attributes
+        arrays = history.now | {_BEFORE + name: values for name, values in history.before.items()}
+        if "surface" in arrays:
+            arrays["first_surface"] = self._first_surface
+        more = {"oldest_at_start": self._oldest_at_zero, "first_change": self._first_change}
+        return arrays, attributes | {"clock": asdict(history.clock) | more}
 
     def resume(self, arrays: State, attributes: dict[str, Any]) -> None:
-        self.convergence = attributes["convergence"]
-        before = {n.removeprefix(_BEFORE): arrays.pop(n) for n in list(arrays) if _BEFORE in n}
-        first_surface = arrays.pop("first_surface", None)
-        if self.evolution and "clock" in attributes:
-            self.evolution.clock = Clock(**attributes["clock"])
-            self.evolution.now, self.evolution.before = arrays, before
-            self.evolution.first_surface = first_surface
-            self.evolution.rewind()
-        else:
-            restore(self.flow, arrays)
+        if ("time" in attributes["convergence"]) == bool(self.flow.problem.time):
+            self.convergence = attributes["convergence"]
+        if not attributes["fabric"]["mirrored"]:
+            self.flow.fabric.unmirror()
+        if clock := attributes.get("clock"):
+            self._oldest_at_zero = clock.pop("oldest_at_start")
+            self._first_change = clock.pop("first_change")
+            self._first_surface = arrays.pop("first_surface", self._first_surface)
+            before = {n.removeprefix(_BEFORE): arrays.pop(n) for n in list(arrays) if _BEFORE in n}
+            self.history = History(Clock(**clock), arrays, before)
+            self.flow.time = self.history.clock.time
+        self.flow.restore(arrays)
 
-    def run(self) -> bool:
-        """Return whether it converged."""
-        try:
-            converged = self._evolve(self.evolution) if self.evolution else self._find_steady()
-        finally:
-            self.flow.poll = lambda: None
-        self._checkpoint()
-        return converged
+    def start_from(self, arrays: State, layout: dict[str, Any]) -> None:
+        """Begin with another run's state, though its parameters may differ."""
+        flow, fabric = self.flow, self.flow.fabric
+        fits = fabric.model.evolves and "fabric" in arrays and layout == fabric.layout
+        if fabric.model.evolves and not fits:
+            if flow.problem.time and "fabric" in arrays:
+                raise InputError(
+                    f"--start-from: that run's fabric is stored as {described(layout)}, but this "
+                    f"case needs {described(fabric.layout)}. Give both the same fabric.model and "
+                    "fabric.refinement"
+                )
+            note(
+                "The run to start from has another kind of fabric, so this one starts from "
+                "fabric.a2."
+            )
+        flow.restore({name: values for name, values in arrays.items() if fits or name != "fabric"})
+        if not fits:  # it may depend on the depth below a surface that has moved
+            fabric.fill(fabric.model.a2, 0.0)
 
     def _find_steady(self) -> bool:
-        flow, most = self.flow, self.flow.problem.solver.max_iterations
-        converged = picard.iterate(flow, self._report, most, expected_change=self._last_change())
-        with flow.timed("age"):
-            flow.age = steady_age(flow.points, flow.advection(), flow.priority)
+        expected = min([1.0, *self.convergence.get("change", [])[-1:]])
+        converged = self._iterate(expected_change=expected)
+        self.flow.advance(self.flow.motion(), passive=True)
         return converged
 
-    def _evolve(self, evolution: Evolution) -> bool:
-        if not evolution.now:
-            if not evolution.begin(self._report):
+    def _evolve(self, span: Time) -> bool:
+        flow, interval = self.flow, span.output_every or span.end / 10
+
+        def is_at_output() -> bool:
+            return flow.time >= span.end or abs((flow.time / interval + 0.5) % 1 - 0.5) < 1e-9
+
+        # A checkpoint may have come just before this frame.
+        if not self.history or is_at_output():
+            converged = self._iterate(held=True)
+            self.history = self.history or self._first_history()
+            if not converged:
                 return False
-            self.observer.frame()
-        elif evolution.is_at_output:  # the checkpoint may have come just before this frame
-            if not evolution.settle(self._report):
+            self._observer.frame()
+        history = self.history
+        while history.clock.time < span.end:
+            history.clock.next_step = history.clock.next_step or self._first_step(span)
+            due = (math.floor(history.clock.time / interval + 1e-9) + 1) * interval
+            target = due if due < span.end * (1 - 1e-9) else span.end
+            if not history.advance(self, target, span.step or span.end / 20, bool(span.step)):
+                failure, flow.time = flow.unsettled, history.clock.time
+                flow.restore(history.now)
+                most = flow.problem.solver.max_iterations
+                picard.iterate(flow, lambda change: None, self._observer.poll, most, held=True)
+                flow.unsettled = failure
                 return False
-            self.observer.frame()
-        while evolution.clock.time < evolution.span.end:
-            if not evolution.advance(self._report):
-                failure = self.flow.unsettled
-                evolution.settle(lambda change: None)
-                self.flow.unsettled = failure
-                return False
-            if evolution.is_at_output:
+            if is_at_output():
                 # A step's velocity belongs to the mesh before it moved.
-                if self.flow.surface and not evolution.settle(self._report):
+                if flow.surface and not self._iterate(held=True):
                     return False
-                self.observer.frame()
-            self._poll()
+                self._observer.frame()
+            self._observer.poll()
         return True
 
-    def _last_change(self) -> float:
-        return min([1.0, *self.convergence["change"][-1:]])
+    def _first_history(self) -> History:
+        flow, now = self.flow, copied(self.flow.state())
+        oldest = flow.domain.comm.allreduce(float(now["age"].max(initial=0)), op=max)
+        self._oldest_at_zero = oldest - flow.time
+        self._first_surface = now.get("surface", self._first_surface)
+        return History(Clock(time=flow.time), now)
+
+    def _first_step(self, span: Time) -> float:
+        flow, motion = self.flow, self.flow.motion()
+        rate = flow.points.mean(physics.effective_strain_rate(motion.strain_rate) ** 2) ** 0.5
+        limits = [(span.end - flow.time) / 200, 0.02 / max(rate, 1e-30)]
+        if flow.surface:  # a tenth of the time in which the fastest surface wave decays
+            viscosity = math.exp(flow.points.mean(np.log(motion.viscosity)))
+            limits.append(viscosity / (flow.problem.ice.weight * flow.domain.mean_thickness))
+        return min(limits)
+
+    def _iterate(self, most_steps: int | None = None, **options: Any) -> bool:
+        most_steps = most_steps or self.flow.problem.solver.max_iterations
+        return picard.iterate(self.flow, self._report, self._observer.poll, most_steps, **options)
 
     def _report(self, change: float) -> None:
-        now = self.flow.time if self.evolution else None
+        now = self.flow.time if self.span else None
         row = {"iteration": self.iterations + 1, "change": change, "time": now}
-        for name, column in self.convergence.items():
-            column.append(row[name])
-        self.observer.progress(Step(self.iterations, change, now))
+        for name, value in row.items():
+            if value is not None:
+                self.convergence.setdefault(name, []).append(value)
+        self._observer.progress(Step(self.iterations, change, now))
 
-    def _poll(self) -> None:
-        due = time.monotonic() - self._last_checkpoint >= self.flow.problem.solver.checkpoint_every
-        urgency = self.flow.comm.allreduce(2 if self.observer.stop_requested() else due, MPI.MAX)
-        if urgency:
-            self._checkpoint()
-        if urgency == 2:
-            raise Stopped
+    # What `History` asks of the system that it steps.
 
-    def _checkpoint(self) -> None:
-        evolution = self.evolution
-        attributes = {"convergence": self.convergence, "fabric": fabric_layout(self.flow)}
-        if evolution and evolution.now:
-            arrays = evolution.now | {_BEFORE + n: values for n, values in evolution.before.items()}
-            if evolution.first_surface is not None:
-                arrays["first_surface"] = evolution.first_surface
-            attributes["clock"] = asdict(evolution.clock)
-        else:
-            arrays = state_of(self.flow, copy=False)
-        with self.flow.timed("writing"):
-            self.observer.checkpoint(arrays, attributes)
-        self._last_checkpoint = time.monotonic()
+    def state(self) -> State:
+        return self.flow.state()
+
+    def expect(self, guess: State, time: float) -> None:
+        assert self.span
+        self._expected_surface = guess.pop("surface", self._first_surface)  # the step moves it
+        self.flow.time = time
+        self.flow.restore(guess)
+        self._expected = watched(self.flow.carried, self.span.end)
+
+    def admits(self, start: State) -> bool:
+        """A surface that has just met the bed must not be extrapolated through it."""
+        assert self.history
+        surface, now = self.flow.surface, self.history.now
+        return not (surface and surface.halves_thickness(now["surface"], start["surface"]))
+
+    def attempt(self, step: ImplicitStep) -> float:
+        assert self.span
+        flow, first = self.flow, self.iterations
+        most = None if self.span.step else min(flow.problem.solver.max_iterations, _PICARD_PATIENCE)
+        if not self._iterate(most, step=step, expected_change=self._first_change):
+            return math.inf
+        self._first_change = self.convergence["change"][first]
+        flow.advance(flow.motion(step), passive=True)
+        error = step_error(self._expected, self.span.end)
+        if flow.surface:
+            return max(error, flow.surface.step_error(self._expected_surface, self._first_surface))
+        return error
+
+
+def described(layout: dict[str, Any]) -> str:
+    text = f'model "{layout["model"]}"'
+    if layout["refinement"] is not None:
+        text += f" with refinement {layout['refinement']}"
+    return text + (", symmetric in y" if layout["mirrored"] else "")

@@ -20,23 +20,23 @@ _THICKEST_ICE_IN_KM = 5.0
 def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     """Mesh the ice and share it among the ranks. Collective; bad input fails on all of them."""
     domain = _meshed(geometry, comm)
+    note_if_thin(domain)
+    return domain
+
+
+def note_if_thin(domain: Domain) -> None:
     # A film of the minimum thickness is how a glacier starts to grow.
-    is_film = math.isclose(domain.mean_thickness, geometry.minimum_thickness, rel_tol=1e-3)
+    is_film = math.isclose(domain.mean_thickness, domain.minimum_thickness, rel_tol=1e-3)
     if domain.mean_thickness < _THICKEST_ICE_IN_KM and not is_film:
         note(
             f"The ice is only {domain.mean_thickness:.3g} m thick on average; check that the "
             "geometry is in metres, not kilometres.",
-            comm,
+            domain.comm,
         )
-    return domain
 
 
 def _meshed(geometry: Geometry, comm: Comm) -> Domain:
-    if not geometry.minimum_thickness > 0:
-        raise InputError("geometry.minimum_thickness: must be positive, in metres")
     if not isinstance(geometry, Extrusion):
-        if not geometry.size_factor > 0:
-            raise InputError("geometry.size_factor: must be positive; 0.5 halves the cells' size")
         return read_domain(geometry, comm)
     if geometry.outline is not None:
         return extrude(geometry, mesh_outline(geometry, comm), comm)
@@ -50,21 +50,9 @@ def _meshed(geometry: Geometry, comm: Comm) -> Domain:
 
 
 def _grid(geometry: Extrusion, comm: Comm) -> Grid:
-    if geometry.x is None:
-        raise InputError("geometry.x: missing; give x = [min, max], an outline or a mesh")
-    bounds = [geometry.x] if geometry.y is None else [geometry.x, geometry.y]
-    axes = tuple("xy"[: len(bounds)])
-    for axis, (low, high) in zip(axes, bounds, strict=True):
-        if not -math.inf < low < high < math.inf:
-            raise InputError(f"geometry.{axis}: give [min, max], with min less than max")
-    if len(geometry.cells) != len(axes) + 1 or min(geometry.cells) < 1:
-        names = ", ".join(f"n{axis}" for axis in (*axes, "z"))
-        raise InputError(f"geometry.cells: give [{names}], each at least 1")
-    for axis in geometry.periodic:
-        if axis not in axes:
-            raise InputError(f"geometry.periodic: {axis!r} is not one of the axes {list(axes)}")
+    bounds = [ends for ends in (geometry.x, geometry.y) if ends]
     shape = horizontal_cells(geometry)
-    for axis, asked, used in zip(axes, geometry.cells, shape, strict=False):
+    for axis, asked, used in zip("xy", geometry.cells, shape, strict=False):
         if used != asked:
             note(
                 f"A periodic direction needs {used} cells, so {axis} has {used}, not {asked}.", comm

@@ -9,8 +9,8 @@ from typing import Any
 import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 
+from caffe_fem.dolfinx_internals import destinations, joined_mesh
 from caffe_fem.geometry.reference import Indices, ReferenceCell
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
@@ -48,7 +48,7 @@ def distribute_cells(
     """
     first = comm.scan(len(vertices)) - len(vertices)
 
-    def destinations(_comm: Comm, _parts: int, neighbours: Any, _ghosts: bool) -> Any:
+    def partition(_comm: Comm, _parts: int, neighbours: Any, _ghosts: bool) -> Any:
         cells = np.arange(len(vertices))
         owners = owner(first + cells)
         rows = np.repeat(cells, np.diff(neighbours.offsets))
@@ -57,14 +57,12 @@ def distribute_cells(
         rows = np.concatenate([cells, pairs // comm.size])
         ranks = np.concatenate([owners, pairs % comm.size])[np.argsort(rows, kind="stable")]
         offsets = np.concatenate([[0], np.bincount(rows, minlength=len(cells)).cumsum()])
-        return dolfinx.cpp.graph.AdjacencyList_int32(
-            ranks.astype(np.int32), offsets.astype(np.int32)
-        )
+        return destinations(ranks, offsets)
 
     partitioner = None
     if comm.size > 1:
         ghosts = dolfinx.mesh.GhostMode.shared_facet
-        partitioner = dolfinx.mesh.create_cell_partitioner(destinations, ghosts, 2)
+        partitioner = dolfinx.mesh.create_cell_partitioner(partition, ghosts, 2)
     element = basix.ufl.element("Lagrange", cell.name, 1, shape=(cell.dimension,))
     unplaced = np.zeros((len(share(vertex_count, comm)), cell.dimension))
     return dolfinx.mesh.create_mesh(comm, vertices, element, unplaced, partitioner).topology
@@ -90,5 +88,4 @@ def place_cells(comm: Comm, topology: Any, nodes: Array) -> Any:
         np.ascontiguousarray(nodes.reshape(-1, dimension)),
         (topology.original_cell_index[:, None] * per_cell + within).ravel(),
     )
-    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(mesh, ufl.Mesh(element))
+    return joined_mesh(comm, topology, geometry, element)

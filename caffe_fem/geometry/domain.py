@@ -7,8 +7,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
+from caffe_fem.geometry.communication import Sums, lasting_copy
 from caffe_fem.geometry.field_values import horizontal_variables, sample
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
+from caffe_fem.geometry.sheet import height_above
+from caffe_fem.geometry.variables import MeshVariables
 from caffe_fem.parameters.fields import Array, Field
 
 # Where a mesh pinches out, `depth / thickness` must still be a number.
@@ -16,11 +19,12 @@ _THINNEST = 1e-9
 
 
 class Domain:
-    """Made by `build_domain`. Arrays by cell hold the owned cells, then the ghosts.
+    """Made by `build_domain` or `adopt_mesh`. Arrays by cell hold the owned cells, then the ghosts.
 
-    `surface`, `bed` and `width` are discontinuous degree-2 functions, constant along z.
-    Each name in `tags` is one of `beds`, `surfaces` or `sides`. `top` and `bottom` mark, as
-    (cells, facets of a cell), the facets that make up the ice's upper and lower faces.
+    `nodes` are the cells' degree-2 nodes, as (cells, nodes, axes). `surface`, `bed` and `width` are
+    discontinuous degree-2 functions, constant along z. `beds`, `surfaces` and `sides` sort the
+    names in `tags`. `top` and `bottom` mark, as (cells, facets of a cell), the facets that make up
+    the ice's upper and lower faces. Whatever keeps geometry renews it when `moves` has changed.
     """
 
     def __init__(
@@ -34,17 +38,15 @@ class Domain:
         surfaces: tuple[str, ...] = ("surface",),
         top: Mask,
         bottom: Mask,
-        surface: Array,
-        bed: Array,
-        width: Array | None,
-        mean_thickness: float,
-        minimum_thickness: float,
-        tilt: float,
+        heights: tuple[Array, Array, float] | None = None,  # surface, bed and mean thickness
+        width: Array | None = None,
+        minimum_thickness: float = 1.0,
+        tilt: float = 0.0,
         periodic: tuple[str, ...] = (),
         layer_count: int | None = None,
     ) -> None:
         self.mesh = mesh
-        self.comm = mesh.comm
+        self.comm = lasting_copy(mesh.comm)
         self.dimension: int = mesh.topology.dim
         self.cell = reference_cell(mesh.topology.cell_name())
         self.owned_cells: int = mesh.topology.index_map(self.dimension).size_local
@@ -56,25 +58,48 @@ class Domain:
         self.surfaces = surfaces
         self.top = top
         self.bottom = bottom
-        self.mean_thickness = float(mean_thickness)
         self.minimum_thickness = minimum_thickness
         self.tilt = tilt
         self.periodic = periodic
         self.layer_count = layer_count
         self.layers = None if layer_count is None else self.cell_ids % layer_count
-        self.facet_tags = self.tag_facets(cell_facet_tags)
+        self.nodes = nodes_of(mesh)
+        self.moves = 0
         self.fingerprint = self._fingerprint()
 
         element = basix.ufl.element("Lagrange", self.cell.name, 2, discontinuous=True)
         self._space = dolfinx.fem.functionspace(mesh, element)
-        self.surface = self._function("surface", surface)
-        self.bed = self._function("bed", bed)
-        self.width = None if width is None else self._function("width", width)
+        self.surface = dolfinx.fem.Function(self._space, name="surface")
+        self.bed = dolfinx.fem.Function(self._space, name="bed")
+        self._set_heights(*(heights or self._measured_heights()))
+        self.width = None
+        if width is not None:
+            self.width = dolfinx.fem.Function(self._space, name="width")
+            self.width.x.array[self._space.dofmap.list] = width
 
     @property
-    def nodes(self) -> Array:
-        """A view of the geometry, as (cells, degree-2 nodes, axes). Writing moves the mesh."""
-        return self.mesh.geometry.x.reshape(-1, len(self.cell.nodes), 3)[..., : self.dimension]
+    def identity(self) -> tuple[str, Indices]:
+        """What stored state knows this mesh and its owned cells by."""
+        return self.fingerprint, self.cell_ids[: self.owned_cells]
+
+    def lift(self, z: Array) -> None:
+        """Move the nodes of a degree-2 mesh to these heights."""
+        geometry = self.mesh.geometry
+        geometry.x[geometry.dofmaps[0], self.dimension - 1] = z
+        self.nodes = nodes_of(self.mesh)
+        self.moves += 1
+
+    def was_moved(self) -> bool:
+        """Whether a script has changed the mesh's coordinates. Collective."""
+        return self.comm.allreduce(not np.array_equal(nodes_of(self.mesh), self.nodes), op=max)
+
+    def follow(self) -> None:
+        """Take up coordinates that a script has changed. Collective."""
+        if self.was_moved():
+            self.nodes = nodes_of(self.mesh)
+            self.moves += 1
+            self.fingerprint = self._fingerprint()
+            self._set_heights(*self._measured_heights())
 
     def at_nodes(self, function: Any) -> Array:
         """The values of a scalar degree-2 function, such as `surface`, as (cells, nodes)."""
@@ -85,13 +110,26 @@ class Domain:
         cells, local = np.nonzero(facets[: self.owned_cells])
         return values[cells[:, None], self.cell.facet_nodes[local]]
 
-    def variables(self, reference_points: Array, time: float = 0.0) -> dict[str, Array]:
-        """What a field may depend on, as (cells, points). Not collective."""
-        shapes = self.cell.shapes(reference_points)
-        nodes, surface = self.nodes, self.at_nodes(self.surface)
+    def variables(self, reference_points: Array, time: float = 0.0) -> MeshVariables:
+        """What a field may depend on, as (owned cells, points). Not collective."""
+        owned, points = slice(self.owned_cells), np.arange(len(reference_points))
+        found = self._variables(owned, self.cell.shapes(reference_points), time)
+        cells = np.arange(self.owned_cells)[:, None]
+        return MeshVariables(found, self.mesh, reference_points, cells, points)
+
+    def facet_variables(self, facets: Mask, points: Array, time: float) -> MeshVariables:
+        """The same as (marked facets of owned cells, points of the reference facet)."""
+        cells, local = np.nonzero(facets[: self.owned_cells])
+        nodes = cells[:, None], self.cell.facet_nodes[local]
+        found = self._variables(nodes, self.cell.facet.shapes(points), time)
+        rows = local[:, None] * len(points) + np.arange(len(points))
+        return MeshVariables(found, self.mesh, self.cell.on_each_facet(points), nodes[0], rows)
+
+    def _variables(self, chosen: Any, shapes: Array, time: float) -> dict[str, Array]:
+        nodes, surface = self.nodes[chosen], self.at_nodes(self.surface)[chosen]
         # As offsets from one node, a coordinate that is constant along a facet stays exactly so.
         points = nodes[:, :1] + _snapped(shapes) @ (nodes - nodes[:, :1])
-        thickness = np.maximum((surface - self.at_nodes(self.bed)) @ shapes.T, _THINNEST)
+        thickness = np.maximum((surface - self.at_nodes(self.bed)[chosen]) @ shapes.T, _THINNEST)
         depth = np.clip((surface - nodes[..., -1]) @ _snapped(shapes).T, 0, thickness)
         return {
             **horizontal_variables(points[..., :-1]),
@@ -101,31 +139,18 @@ class Domain:
             "t": np.full_like(depth, time),
         }
 
-    def interpolate(
-        self, field: Field, function: Any, time: float = 0.0, boundary: str | None = None
-    ) -> None:
-        """Fill a scalar Lagrange or quadrature function. Collective.
-
-        With `boundary`, only the values that it needs are evaluated, and the rest are kept.
-        """
-        facets = None if boundary is None else self.cell_facet_tags == self.tags[boundary]
-        self.interpolate_on(facets, field, function, time)
-
     def interpolate_on(
         self, facets: Mask | None, field: Field, function: Any, time: float, key: str = "a field"
     ) -> None:
-        """As `interpolate`, on the marked facets. `key` names the field in messages."""
+        """Fill a scalar Lagrange function, or only its values on the marked facets. Collective."""
         space = function.function_space
         points = space.element.interpolation_points
-        needed = np.ones((len(self.cell_ids), len(points)), dtype=bool)
+        needed = np.ones((self.owned_cells, len(points)), dtype=bool)
         if facets is not None:
-            on_facets = self.cell.on_facets(points)
-            needed = facets @ (on_facets if on_facets.any() else ~on_facets)
-        needed = needed[: self.owned_cells]
+            needed = facets[: self.owned_cells] @ self.cell.on_facets(points)
         values = np.zeros(needed.shape)
         if callable(field):
-            everywhere = self.variables(points, time)
-            at = {name: array[: self.owned_cells][needed] for name, array in everywhere.items()}
+            at = self.variables(points, time).select(needed)
             values[needed] = sample(self.comm, field, at, key)
         reached = self.fill(function, values, needed)
         if not callable(field):
@@ -140,14 +165,9 @@ class Domain:
         dofmap = function.function_space.dofmap
         given = np.ones(values.shape, dtype=bool) if given is None else given
         dofs = dofmap.list[: self.owned_cells][given]
-        sums = dolfinx.la.vector(dofmap.index_map, 2)
-        pairs = sums.array.reshape(-1, 2)
-        pairs[:, 0] = np.bincount(dofs, values[given], len(pairs))
-        pairs[:, 1] = np.bincount(dofs, minlength=len(pairs))
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        sums.scatter_forward()
-        reached = pairs[:, 1] > 0
-        function.x.array[reached] = pairs[reached, 0] / pairs[reached, 1]
+        totals, counts = Sums(dofmap.index_map).counted(dofs, values[given])
+        reached = counts > 0
+        function.x.array[reached] = totals[reached] / counts[reached]
         return reached
 
     def surface_nodes(self, reference_points: Array) -> Mask:
@@ -165,10 +185,24 @@ class Domain:
         tagged = tagged[np.argsort(facets[tagged])]
         return dolfinx.mesh.meshtags(self.mesh, dimension - 1, facets[tagged], values[tagged])
 
-    def _function(self, name: str, values: Array) -> Any:
-        function = dolfinx.fem.Function(self._space, name=name)
-        function.x.array[self._space.dofmap.list] = values
-        return function
+    def _set_heights(self, surface: Array, bed: Array, mean_thickness: float) -> None:
+        self.surface.x.array[self._space.dofmap.list] = surface
+        self.bed.x.array[self._space.dofmap.list] = bed
+        self.mean_thickness = float(mean_thickness)
+
+    def _measured_heights(self) -> tuple[Array, Array, float]:
+        """Of a mesh without columns, where each rank must look through the whole of both faces."""
+        top, bottom = (
+            np.concatenate(self.comm.allgather(self.facet_values(self.nodes, facets)))
+            for facets in (self.top, self.bottom)
+        )
+        facet, mirror = self.cell.facet, np.array([1, 1, -1][-self.dimension :])
+        volume = self.comm.allreduce(self.cell.integrals(self.nodes[: self.owned_cells]).sum())
+        return (
+            height_above(facet, top, self.nodes),
+            -height_above(facet, bottom * mirror, self.nodes * mirror),
+            volume / facet.integrals(top[..., :-1]).sum(),
+        )
 
     def _fingerprint(self) -> str:
         """A sum of the cells' hashes, so neither their order nor their owners matter."""
@@ -182,6 +216,14 @@ class Domain:
         total = self.comm.allreduce(int(hashes.sum())) % 2**64
         text = f"{self.cell.name} {self.periodic} {total}"
         return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def nodes_of(mesh: Any) -> Array:
+    """The degree-2 nodes of every cell, whatever the degree of the mesh."""
+    cell, geometry = reference_cell(mesh.topology.cell_name()), mesh.geometry
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    shapes = _snapped(element.tabulate(0, cell.nodes)[0, :, :, 0])
+    return shapes @ geometry.x[geometry.dofmaps[0], : cell.dimension]
 
 
 def _snapped(shapes: Array) -> Array:

@@ -43,6 +43,7 @@ def extrude(geometry: Extrusion, footprint: Footprint, comm: Comm) -> Domain:
     nodes = np.concatenate([points[below], z[..., None]], axis=-1)
     tags = _facet_tags(cell, base, footprint.side_tags(columns)[column], layers, layer_count)
     width = _width(geometry, base, points, comm)
+    mean_thickness = comm.allreduce((areas * thickness).sum())
     return Domain(
         place_cells(comm, topology, nodes),
         cell_facet_tags=tags,
@@ -50,10 +51,8 @@ def extrude(geometry: Extrusion, footprint: Footprint, comm: Comm) -> Domain:
         sides=footprint.sides,
         top=tags == STANDARD_TAGS["surface"],
         bottom=tags == STANDARD_TAGS["bed"],
-        surface=surface[below],
-        bed=(surface - thickness)[below],
+        heights=(surface[below], (surface - thickness)[below], mean_thickness),
         width=None if width is None else width[below],
-        mean_thickness=comm.allreduce((areas * thickness).sum()),
         minimum_thickness=geometry.minimum_thickness,
         tilt=geometry.tilt,
         periodic=tuple(axis for axis in "xy" if axis in geometry.periodic),

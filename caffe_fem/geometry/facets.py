@@ -25,8 +25,7 @@ class Boundaries:
 
 def orient(cell: ReferenceCell, vertices: Indices, nodes: Array) -> tuple[Indices, Array]:
     """Mirror the cells that are numbered the other way round."""
-    centre = cell.vertices.mean(axis=0, keepdims=True)
-    mirrored = np.linalg.det(cell.jacobians(nodes, centre))[:, 0] < 0
+    mirrored = cell.handedness(nodes) < 0
     swap = cell.node_at(cell.nodes[:, [1, 0, 2][: cell.dimension]])
     return (
         np.where(mirrored[:, None], vertices[:, swap[: len(cell.vertices)]], vertices),

@@ -7,7 +7,7 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.messages import LOG, note
 from caffe_fem.parallel import Comm, together
-from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
+from caffe_fem.parameters.fields import Array, Field, Variables, evaluate, place_of
 
 
 def sample(comm: Comm, field: Field, at: Variables, key: str) -> Array:
@@ -23,9 +23,8 @@ def sample(comm: Comm, field: Field, at: Variables, key: str) -> Array:
         with together(comm):
             values = evaluate(field if at["x"].size else 0.0, at)
             if not np.isfinite(values).all():
-                first = np.flatnonzero(~np.isfinite(values))[0]
-                place = ", ".join(f"{a} = {at[a].flat[first]:.8g}" for a in "xyz" if a in at)
-                raise InputError(f"{key}: no finite value at {place}; give one everywhere")
+                place = place_of(at, int(np.isfinite(values).argmin()), "xyz")
+                raise InputError(f"{key}: no finite value{place}; give one everywhere")
     finally:
         LOG.removeFilter(keep)
     for text in dict.fromkeys(comm.reduce(notes) or []):

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.reference import Indices, ReferenceCell, reference_cell
+from caffe_fem.geometry.reference import CELL_NAMES, Indices, ReferenceCell, reference_cell
 from caffe_fem.geometry.size import MOST_GMSH_CELLS
 from caffe_fem.inputs.child_process import in_gmsh
 from caffe_fem.inputs.gmsh_scripts import Stage
 from caffe_fem.parameters.fields import Array
-
-_CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,7 @@ def collect_cells(
     mesh = gmsh.model.mesh
     kinds = sorted({kind for tag in entities for kind in mesh.getElementTypes(dimension, tag)})
     names = [mesh.getElementProperties(kind)[0] for kind in kinds]
-    if len(kinds) != 1 or names[0].split()[0].lower() not in _CELL_NAMES:
+    if len(kinds) != 1 or names[0].split()[0].lower() not in CELL_NAMES:
         raise InputError(
             f"its cells are {' and '.join(names) or 'missing'}; they must be all triangles, all "
             "quadrilaterals, all tetrahedra or all hexahedra. Remove Recombine, or set "

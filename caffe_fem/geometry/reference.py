@@ -11,6 +11,7 @@ from caffe_fem.parameters.fields import Array
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _BLOCK = 10_000  # cells whose Jacobians are held at once
 
 
@@ -28,6 +29,7 @@ class ReferenceCell:
         }
         self.nodes: Array = self._elements[2].points
         self.vertices: Array = self._elements[1].points
+        self.centre: Array = self.vertices.mean(axis=0, keepdims=True)
         self.dimension = self.nodes.shape[1]
         self.facet_vertices: Indices = np.array(basix.topology(self.type)[-2])
         self.is_simplex = len(self.vertices) == self.dimension + 1
@@ -56,12 +58,13 @@ class ReferenceCell:
         points, weights = self.quadrature(5)
         return np.abs(np.linalg.det(self.jacobians(nodes, points))) * weights @ self.shapes(points)
 
-    def tangled(self, nodes: Array) -> Mask:
+    def tangled(self, nodes: Array, handedness: Array | float = 1.0) -> Mask:
         """Whether each cell's Jacobian is zero or negative at a node or a quadrature point."""
         points = np.concatenate([self.nodes, self.quadrature(4)[0]])
-        flags = [np.zeros(0, dtype=bool)]
+        flags, signs = [np.zeros(0, dtype=bool)], np.broadcast_to(handedness, len(nodes))
         for start in range(0, len(nodes), _BLOCK):
-            volumes = np.linalg.det(self.jacobians(nodes[start : start + _BLOCK], points))
+            block = slice(start, start + _BLOCK)
+            volumes = np.linalg.det(self.jacobians(nodes[block], points)) * signs[block, None]
             # A corner may be flat, as where a mesh pinches out.
             slack = 1e-6 * np.abs(volumes).max(axis=1, keepdims=True)
             at_nodes, inside = np.split(volumes, [len(self.nodes)], axis=1)
@@ -75,6 +78,15 @@ class ReferenceCell:
     def on_facets(self, points: Array) -> Mask:
         """Whether each point lies on each facet, as (facets, points)."""
         return self.shapes(points, degree=1).T[self.facet_vertices].sum(axis=1) > 1 - 1e-10
+
+    def on_each_facet(self, points: Array) -> Array:
+        """Points of the reference facet as points of the cell, one facet after another."""
+        spread = self.facet.shapes(points, degree=1) @ self.vertices[self.facet_vertices]
+        return spread.reshape(-1, self.dimension)
+
+    def handedness(self, nodes: Array) -> Array:
+        """1 for each cell that is numbered as the reference cell is; -1 for a mirror image."""
+        return np.sign(np.linalg.det(self.jacobians(nodes, self.centre))[:, 0])
 
     @property
     def facet(self) -> "ReferenceCell":

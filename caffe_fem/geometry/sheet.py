@@ -8,6 +8,15 @@ from caffe_fem.parameters.fields import Array
 _BLOCK = 20_000  # points located at once
 
 
+def height_above(facet: ReferenceCell, sheet: Array, nodes: Array) -> Array:
+    """The sheet's elevation over every node of (cells, nodes, axes), and never under the node."""
+    points, which = np.unique(nodes.reshape(-1, nodes.shape[-1]), axis=0, return_inverse=True)
+    found, weights = overhead(facet, sheet, points)
+    height, z = (sheet[found, :, -1] * weights).sum(axis=1), points[:, -1]
+    slack = 1e-9 * (sheet[..., -1].max() - z.min(initial=np.inf))
+    return np.where(height > z + slack, height, z)[which.reshape(nodes.shape[:2])]
+
+
 def overhead(facet: ReferenceCell, sheet: Array, points: Array) -> tuple[Indices, Array]:
     """For each point, the lowest facet over it and the weights of that facet's nodes there.
 

@@ -12,8 +12,7 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.facets import check_cells, name_facets, number_rows, orient
 from caffe_fem.geometry.field_values import sample_width
 from caffe_fem.geometry.gmsh_cells import Cells, read_cells
-from caffe_fem.geometry.reference import Mask, ReferenceCell, reference_cell
-from caffe_fem.geometry.sheet import overhead
+from caffe_fem.geometry.reference import ReferenceCell, reference_cell
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.geometry import MeshFile
@@ -73,23 +72,14 @@ def _read(path: Path, size_factor: float) -> tuple[Table, Table]:
     except InputError as error:
         raise InputError(f"geometry.mesh: {path}: {error}") from None
 
-    mirror = np.array([1, 1, -1][-cell.dimension :])
-    plan_area = cell.facet.integrals(_sheet(cell, nodes, top)[..., :-1]).sum()
     used, numbers = np.unique(vertices, return_inverse=True)
-    facts = {
-        "cell_name": cell.name,
-        "vertex_count": len(used),
-        "mean_thickness": cell.integrals(nodes).sum() / plan_area,
-        **asdict(boundaries),
-    }
+    facts = {"cell_name": cell.name, "vertex_count": len(used), **asdict(boundaries)}
     return facts, {
         "vertices": numbers.reshape(vertices.shape),
         "nodes": nodes,
         "cell_facet_tags": tags,
         "top": top,
         "bottom": bottom,
-        "surface": _height_above(cell, nodes, top),
-        "bed": -_height_above(cell, nodes * mirror, bottom),
     }
 
 
@@ -107,17 +97,3 @@ def _coordinates(cell: ReferenceCell, cells: Cells) -> Array:
         "it has no volume cells, yet does not lie in the x-y plane; draw a 2-D section in that "
         "plane, or put a 3-D mesh's volume in a Physical Volume"
     )
-
-
-def _sheet(cell: ReferenceCell, nodes: Array, facets: Mask) -> Array:
-    cells, local = np.nonzero(facets)
-    return nodes[cells[:, None], cell.facet_nodes[local]]
-
-
-def _height_above(cell: ReferenceCell, nodes: Array, facets: Mask) -> Array:
-    """The elevation of the marked facets over every node, and never under the node."""
-    sheet = _sheet(cell, nodes, facets)
-    points, which = np.unique(nodes.reshape(-1, cell.dimension), axis=0, return_inverse=True)
-    found, weights = overhead(cell.facet, sheet, points)
-    height, z = (sheet[found, :, -1] * weights).sum(axis=1), points[:, -1]
-    return np.where(height > z + 1e-9 * np.ptp(z), height, z)[which.reshape(nodes.shape[:2])]

@@ -1,9 +1,10 @@
 """How the fabric starts and evolves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parameters.fields import Array, Field, Variables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,8 +26,8 @@ class MeasuredFabric:
     below: Literal["hold", "isotropic"] = "hold"
 
 
-# Isotropic, the diagonal of a2, or measured.
-GivenFabric = None | tuple[Field, Field, Field] | MeasuredFabric
+# Isotropic, the diagonal of a2, all its entries by rows, a 3 x 3 field, or measured.
+GivenFabric = None | tuple[Field, ...] | Callable[[Variables], Array] | MeasuredFabric
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,8 +1,13 @@
 """The ice's flow law and heat balance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from caffe_fem.parameters.fields import Field
+
+# From the strain rate, the rate factor and the fabric to the stress deviator, all in UFL.
+FlowLaw = Callable[[Any, Any, Any], Any]
 
 
 @dataclass(frozen=True, kw_only=True)

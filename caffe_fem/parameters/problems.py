@@ -8,7 +8,7 @@ from caffe_fem.parameters.boundaries import Boundary
 from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.geometry import Geometry
-from caffe_fem.parameters.ice import Heat, Ice
+from caffe_fem.parameters.ice import FlowLaw, Heat, Ice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +56,11 @@ class Solver:
 
 @dataclass(frozen=True, kw_only=True)
 class FlowProblem:
-    geometry: Geometry
+    geometry: Geometry | None = None  # None: a script brings its own mesh
     boundaries: Mapping[str, Boundary] = field(default_factory=dict)  # only those that were named
     ice: Ice = field(default_factory=Ice)
     fabric: FabricModel = field(default_factory=FabricModel)
     heat: Heat | None = None
     time: Time | None = None
     solver: Solver = field(default_factory=Solver)
+    law: FlowLaw | None = None  # None: CAFFE's

@@ -60,3 +60,7 @@ def in_three_dimensions(tensor: Tensor) -> Tensor:
     full = np.zeros((*tensor.shape[:-2], 3, 3))
     full[..., ::2, ::2] = tensor
     return full
+
+
+def symmetric(tensor: Tensor) -> Tensor:
+    return (tensor + tensor.swapaxes(-1, -2)) / 2

@@ -13,8 +13,8 @@ from caffe_fem.results.exchange import send_rows
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
-_NAME = "checkpoint"
-_CURE = "Restore it from a copy, or start afresh without --resume and --start-from."
+CHECKPOINT, SAVED_FABRIC = "checkpoint", "fabric"  # a run's, and that of `Fabric.save`
+_AFRESH = {CHECKPOINT: ", or start afresh without --resume and --start-from.", SAVED_FABRIC: "."}
 
 
 def write_checkpoint(
@@ -24,6 +24,7 @@ def write_checkpoint(
     cell_ids: NDArray,
     arrays: Mapping[str, NDArray],
     attributes: Mapping[str, Any],
+    name: str = CHECKPOINT,
 ) -> None:
     """Store arrays with a row for each owned cell, and rank 0's JSON attributes. Collective.
 
@@ -31,11 +32,11 @@ def write_checkpoint(
     """
     header = {"fingerprint": fingerprint, "attributes": attributes}
     arrays = {**arrays, "cell_ids": np.asarray(cell_ids, dtype=np.int64)}
-    write_store(folder, comm, _NAME, arrays, header, durable=True)
+    write_store(folder, comm, name, arrays, header, durable=True)
 
 
 def read_checkpoint(
-    path: Path, comm: Comm | None, fingerprint: str, cell_ids: NDArray
+    path: Path, comm: Comm | None, fingerprint: str, cell_ids: NDArray, name: str = CHECKPOINT
 ) -> tuple[dict[str, NDArray], dict[str, Any]] | None:
     """The arrays on these cells, and the attributes, of the run in the folder `path`. Collective.
 
@@ -44,7 +45,7 @@ def read_checkpoint(
     store = None
     with together(comm):
         if comm is None or comm.rank == 0:
-            store = _open(Path(path), fingerprint)
+            store = _open(Path(path), fingerprint, name)
     store = store if comm is None else comm.bcast(store)
     if store is None:
         return None
@@ -58,12 +59,12 @@ def read_checkpoint(
     return arrays, store.manifest["attributes"]
 
 
-def _open(path: Path, fingerprint: str) -> Store | None:
-    if path.name == _NAME and (path / MANIFEST).exists():
+def _open(path: Path, fingerprint: str, name: str) -> Store | None:
+    if path.name == name and (path / MANIFEST).exists():
         path = path.parent
-    if not (path / _NAME / MANIFEST).exists():
+    if not (path / name / MANIFEST).exists():
         return None
-    store = Store(path / _NAME, _CURE)
+    store = Store(path / name, "Restore it from a copy" + _AFRESH[name])
     if store.manifest["fingerprint"] != fingerprint:
         raise _other_mesh(store)
     return store
@@ -72,8 +73,8 @@ def _open(path: Path, fingerprint: str) -> Store | None:
 def _other_mesh(store: Store) -> InputError:
     cells = sum(part["cells"] for part in store.parts)
     return InputError(
-        f"{store.path}: is from another mesh, of {cells} cells. Give the [geometry] that it was "
-        "made with, or start afresh without --resume and --start-from."
+        f"{store.path}: is from another mesh, of {cells} cells. Give the geometry that it was "
+        f"made with{_AFRESH[store.path.name]}"
     )
 
 

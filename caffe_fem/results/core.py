@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.fields import StoredFields
+from caffe_fem.results.fields import Fields, StoredFields
 from caffe_fem.results.interpolation import Sampler, without_dips
 from caffe_fem.results.tables import fabric_columns
 from caffe_fem.sphere import moments
@@ -32,8 +32,8 @@ def drill(folder_path: Path | str, at: Sequence[float]) -> dict[str, Array]:
     return columns
 
 
-def core_columns(fields: StoredFields, at: Sequence[float]) -> dict[str, Array]:
-    found = sample_core(fields, at, (*_FIELDS, "cell_age"))
+def core_columns(fields: Fields, at: float | Sequence[float]) -> dict[str, Array]:
+    found = sample_core(fields, at, (*_FIELDS, "cell_age", *fields.further))
     velocity = found["velocity"]
     return {
         "depth": found["depth"],
@@ -45,11 +45,12 @@ def core_columns(fields: StoredFields, at: Sequence[float]) -> dict[str, Array]:
         "temperature": found["temperature"],
         "age": without_dips(found["age"], found["cell_age"]),
         **fabric_columns(moments.unpack(found["a2"]), found["deformability"], found["enhancement"]),
+        **{name: found[name] for name in fields.further},
     }
 
 
 def sample_core(
-    fields: StoredFields, at: Sequence[float], names: tuple[str, ...], shares: Array | None = None
+    fields: Fields, at: float | Sequence[float], names: tuple[str, ...], shares: Array | None = None
 ) -> dict[str, Array]:
     """`depth`, `z` and the named fields at shares of the thickness, counted from the surface.
 
@@ -79,7 +80,7 @@ def sample_core(
 class _Line:
     """The cells that one vertical line passes through."""
 
-    def __init__(self, fields: StoredFields, place: Array, names: tuple[str, ...]) -> None:
+    def __init__(self, fields: Fields, place: Array, names: tuple[str, ...]) -> None:
         self._place = place
         self._pieces = []
         for snapshot in fields.within(place, place, names):
@@ -111,7 +112,7 @@ class _Line:
         return found
 
 
-def _checked(fields: StoredFields, at: Sequence[float]) -> Array:
+def _checked(fields: Fields, at: float | Sequence[float]) -> Array:
     place = np.atleast_1d(np.array(at, dtype=float))
     if fields.dimension == 2 and place.shape == (2,) and place[1] == 0:
         place = place[:1]
@@ -123,7 +124,7 @@ def _checked(fields: StoredFields, at: Sequence[float]) -> Array:
     return place
 
 
-def _across_seams(fields: StoredFields, place: Array) -> list[Array]:
+def _across_seams(fields: Fields, place: Array) -> list[Array]:
     """The place itself, then its images on the far side of any periodic seam that it lies on."""
     choices = []
     for name, value, ends in zip("xy", place, fields.extent.T, strict=False):
@@ -133,7 +134,7 @@ def _across_seams(fields: StoredFields, place: Array) -> list[Array]:
     return [np.array(image) for image in product(*choices)]
 
 
-def _no_ice(fields: StoredFields, place: Array) -> NoIceError:
+def _no_ice(fields: Fields, place: Array) -> NoIceError:
     spans = zip("xy", fields.extent.T[:-1], strict=False)
     extent = " and ".join(f"{name} from {low:.10g} to {high:.10g} m" for name, (low, high) in spans)
     return NoIceError(

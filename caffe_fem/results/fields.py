@@ -12,7 +12,7 @@ from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import boxes
-from caffe_fem.results.snapshot import Snapshot
+from caffe_fem.results.snapshot import Snapshot, further_names
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
 _NAME = "fields"
@@ -49,6 +49,14 @@ def extent_of(coordinates: Array) -> Array:
     return np.array([least, coordinates.max(axis=(0, 1), initial=-np.inf)])
 
 
+def global_extent(comm: Comm | None, snapshot: Snapshot) -> Array:
+    """The (2, dim) least and greatest coordinates of the whole mesh. Collective."""
+    extent = extent_of(snapshot.coordinates)
+    if comm is None:
+        return extent
+    return comm.allreduce(extent * [[1], [-1]], op=np.minimum) * [[1], [-1]]
+
+
 class StoredFields:
     """Reads a finished run a few cells at a time, so memory does not grow with the mesh."""
 
@@ -61,6 +69,7 @@ class StoredFields:
         self.attributes: dict[str, Any] = self._header["attributes"]
         self.time: float | None = self._header["time"]
         self.names = self._store.names
+        self.further = further_names(self._header["pointwise"])
         self.extent = extent_of(np.array([part["extent"] for part in self._store.parts]))
         self.dimension = self.extent.shape[1]
         self.converged = bool(self.attributes.get("converged", True))
@@ -71,16 +80,13 @@ class StoredFields:
         nodes, points = np.array(header["node_reference"]), np.array(header["point_reference"])
         names = {_SOURCES.get(name, name) for name in names}
 
-        def overlaps(least: Array, most: Array) -> NDArray:
-            return ((least[..., :-1] <= high) & (most[..., :-1] >= low)).all(axis=-1)
-
         for index, part in enumerate(self._store.parts):
-            if not overlaps(*np.array(part["reach"])):
+            if not _overlaps(np.array(part["reach"]), low, high):
                 continue
             for start in range(0, part["cells"], _CELLS_AT_ONCE):
                 rows = np.arange(start, min(start + _CELLS_AT_ONCE, part["cells"]))
                 coordinates = self._store.read(index, "coordinates", rows)
-                rows = rows[overlaps(*boxes(header["cell_type"], nodes, coordinates))]
+                rows = rows[_overlaps(boxes(header["cell_type"], nodes, coordinates), low, high)]
                 if not len(rows):
                     continue
                 read = {
@@ -98,6 +104,32 @@ class StoredFields:
                     attributes=self.attributes,
                     **{name: read[name] for name in _MESH},
                 )
+
+
+class LiveFields:
+    """As `StoredFields`, for a snapshot that the ranks share. Every call is collective."""
+
+    path = "the flow"
+
+    def __init__(self, snapshot: Snapshot, comm: Comm) -> None:
+        self._snapshot, self._comm = snapshot, comm
+        self.attributes, self.further = snapshot.attributes, further_names(snapshot.pointwise)
+        self.extent, self.dimension = global_extent(comm, snapshot), snapshot.dimension
+        self.converged = snapshot.attributes["converged"]
+
+    def within(self, low: Array, high: Array, names: Collection[str]) -> list[Snapshot]:
+        snapshot = self._snapshot
+        reach = boxes(snapshot.cell_type, snapshot.node_reference, snapshot.coordinates)
+        pieces = self._comm.allgather(snapshot.select(_overlaps(reach, low, high)))
+        return [piece for piece in pieces if len(piece.cell_ids)]
+
+
+Fields = StoredFields | LiveFields
+
+
+def _overlaps(box: Array | tuple[Array, Array], low: Array, high: Array) -> NDArray:
+    least, most = box
+    return ((least[..., :-1] <= high) & (most[..., :-1] >= low)).all(axis=-1)
 
 
 def _why_no_fields(path: Path) -> str:

@@ -3,21 +3,14 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
-from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.results.fields import write_fields
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.paraview import TimeSeries, write_paraview
+from caffe_fem.results.paraview import write_paraview
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.surface import write_surface
 from caffe_fem.results.tables import write_csv
-
-__all__ = ["TimeSeries", "draw_flow", "draw_isochrone_comparison", "write_flow_results"]
-
-_FASTEST_GLACIER = 1e5  # m/yr, well above any surge
 
 
 def write_flow_results(
@@ -29,18 +22,6 @@ def write_flow_results(
     with together(comm):
         write_csv(folder, "convergence.csv", convergence)
     write_fields(folder, comm, snapshot)
-    _note_runaway(comm, snapshot)
-
-
-def _note_runaway(comm: Comm | None, snapshot: Snapshot) -> None:
-    speed = float(np.linalg.norm(snapshot.nodal["velocity"], axis=-1).max(initial=0.0))
-    if comm is not None:
-        speed = comm.allreduce(speed, op=max)
-    if speed > _FASTEST_GLACIER and (comm is None or comm.rank == 0):
-        note(
-            f"The ice reaches {speed:.2g} m/yr, far faster than any glacier. Check the units, and "
-            "look for a tall free cliff, a bed with too little friction, or ice out of flotation."
-        )
 
 
 def draw_flow(

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
+from caffe_fem.results.fields import global_extent
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import Sampler
-from caffe_fem.results.snapshot import Snapshot
-from caffe_fem.results.surface import global_extent, node_keys
+from caffe_fem.results.snapshot import Snapshot, further_names
+from caffe_fem.results.surface import node_keys
 from caffe_fem.results.tables import bounded_a2
 from caffe_fem.sphere import moments
 
@@ -57,7 +58,7 @@ def write_paraview(
         if folder.is_writer:
             written = [each for each in everyone if each]
             sources = [Path(each).relative_to(Path(name).parent) for each in written]
-            folder.write_text(name, _index(sources))
+            folder.write_text(name, _index(sources, further_names(snapshot.pointwise)))
             folder.remove(f"{pieces}-", keep=set(written))  # of a run on more ranks
 
 
@@ -167,18 +168,18 @@ def _point_data(snapshot: Snapshot, first: NDArray, nodes: NDArray) -> dict[str,
     data["velocity"] = _in_space(data["velocity"])
     sampler, cells = Sampler(snapshot), np.arange(len(snapshot.cell_ids))
     weights = sampler.linear.values(snapshot.node_reference)
-    counts = np.bincount(nodes)
+    counts, further = np.bincount(nodes), further_names(snapshot.pointwise)
     a2 = (weights @ snapshot.pointwise["a2"]).reshape(-1, 6)
     a2 = np.column_stack([np.bincount(nodes, entry) / counts for entry in a2.T])
     a2, data["eigenvalues"] = bounded_a2(moments.unpack(a2))
     data["a2"] = moments.pack(a2)[:, _VTK_TENSOR_ORDER]
-    for name in ("deformability", "enhancement", "stress", "age"):
+    for name in ("deformability", "enhancement", "stress", "age", *further):
         by_node = [sampler.pointwise(name, cells, np.tile(row, (len(cells), 1))) for row in weights]
         values = np.transpose(by_node).ravel()
         data[name] = np.bincount(nodes, values) / counts
         if name == "age":  # a cell's straight line starts too young; see `without_dips`
             np.maximum.at(data[name], nodes, values)
-    return {name: data[name] for name in _COMPONENTS}
+    return {name: data[name] for name in (*_COMPONENTS, *further)}
 
 
 def _in_space(vectors: Array) -> Array:
@@ -186,10 +187,9 @@ def _in_space(vectors: Array) -> Array:
     return vectors if vectors.shape[1] == 3 else np.insert(vectors, 1, 0.0, axis=1)
 
 
-def _index(pieces: list[Path]) -> str:
-    fields = (
-        f"<PDataArray {_described(n, 'Float32', size)}/>\n" for n, size in _COMPONENTS.items()
-    )
+def _index(pieces: list[Path], further: list[str]) -> str:
+    sizes = _COMPONENTS | dict.fromkeys(further, 1)
+    fields = (f"<PDataArray {_described(n, 'Float32', size)}/>\n" for n, size in sizes.items())
     return (
         _opening("PUnstructuredGrid")
         + f"<PPoints>\n<PDataArray {_described('Points', 'Float64', 3)}/>\n</PPoints>\n"

@@ -1,11 +1,15 @@
 """A flow run's fields on some of its cells, as plain arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
+
+_ALWAYS = {"a2", "deformability", "log_enhancement", "stress", "age"}
+_ALWAYS |= {"distribution", "log_covariance", "moments"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,3 +52,8 @@ class Snapshot:
             nodal={name: values[cells] for name, values in self.nodal.items()},
             pointwise={name: values[cells] for name, values in self.pointwise.items()},
         )
+
+
+def further_names(pointwise: Iterable[str]) -> list[str]:
+    """Those of the scalars that only some flows carry."""
+    return [name for name in pointwise if name not in _ALWAYS]

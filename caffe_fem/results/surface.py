@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.exchange import send_rows
-from caffe_fem.results.fields import extent_of
+from caffe_fem.results.fields import global_extent
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.tables import csv_text
@@ -47,14 +47,6 @@ def write_surface(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -
                     with strip.open("rb") as piece:
                         shutil.copyfileobj(piece, whole)
                     strip.unlink()
-
-
-def global_extent(comm: Comm | None, snapshot: Snapshot) -> Array:
-    """The (2, dim) least and greatest coordinates of the whole mesh. Collective."""
-    extent = extent_of(snapshot.coordinates)
-    if comm is None:
-        return extent
-    return comm.allreduce(extent * [[1], [-1]], op=np.minimum) * [[1], [-1]]
 
 
 def node_keys(snapshot: Snapshot, extent: Array) -> NDArray:

@@ -96,3 +96,14 @@ def _column(cells: list[str]) -> Any:
         return np.array([float(cell) for cell in cells])
     except ValueError:
         return np.array(cells)
+
+
+def stored_table(path: Path, *names: str) -> dict[str, Array]:
+    """One of our tables, which must still hold these columns and the fabric's."""
+    table = read_csv(path)
+    for name in (*names, *EIGENVALUE_COLUMNS, "enhancement"):
+        if name not in table or table[name].dtype != float or len(table[name]) < 2:
+            raise InputError(
+                f"{path}: its column {name} is missing or damaged. Run the case again."
+            )
+    return table

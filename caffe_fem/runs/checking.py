@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.case.document import Overrides
-from caffe_fem.case.loading import Case
+from caffe_fem.case.loading import Case, as_case
 from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Variables, depends_on, evaluate
 from caffe_fem.parameters.problems import ColumnProblem, FlowProblem, ParcelProblem
 from caffe_fem.physics import effective_strain_rate, ice_state
+from caffe_fem.runs import flow
 from caffe_fem.runs.launcher import solver_communicator
-from caffe_fem.runs.runner import as_case
+from caffe_fem.sphere.given_fabric import checked_a2
 from caffe_fem.sphere.mesh import direction_count
 
 # Fitted to the peaks of whole processes that draw their figures.
@@ -33,10 +34,8 @@ def check(
     with about(case.path):
         if isinstance(problem, FlowProblem):
             comm = solver_communicator(comm)
-            from caffe_fem.runs.flow import check_flow
-
             with collected_notes(list(case.notes), shown=comm.rank == 0):
-                return {"kind": case.kind, **check_flow(problem, comm)}
+                return {"kind": case.kind, **flow.check(problem, comm)}
         with collected_notes(list(case.notes)):
             _evaluate_fields(problem)
     fabric = problem.fabric
@@ -66,4 +65,4 @@ def _evaluate_fields(problem: ParcelProblem | ColumnProblem) -> None:
             evaluate(field, at)
     if isinstance(fabric.a2, tuple):
         start = {name: values[:1] for name, values in at.items()} if fabric.evolves else at
-        evaluate(fabric.a2[0], {"t": np.zeros(1)} if "t" in at else start)
+        checked_a2(fabric.a2, {"t": np.zeros(1)} if "t" in at else start)

@@ -14,10 +14,15 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS, fabric_columns, read_csv, write_csv
-from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.serial import fabric_summary, stored_table
-from caffe_fem.runs.stored_runs import read_summary
+from caffe_fem.results.summary import Outcome, fabric_summary, read_summary
+from caffe_fem.results.tables import (
+    EIGENVALUE_COLUMNS,
+    fabric_columns,
+    read_csv,
+    stored_table,
+    write_csv,
+)
+from caffe_fem.runs.context import RunContext
 from caffe_fem.sphere.rates import sphere_of
 
 DRAWN = ("depth", "vx", "fluidity")
@@ -25,7 +30,7 @@ _PROFILES = ("depth", "vx", "vz", "stress", "fluidity", "temperature", "age")
 _EXTRAS = ("shear_rate", "vertical_strain_rate", "homologous_temperature", "negative_mass")
 
 
-def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
+def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     _note_unused_samples(problem)
     started = time.perf_counter()
     column = solve_column(problem)
@@ -38,10 +43,12 @@ def run_column(problem: ColumnProblem, context: RunContext) -> Outcome:
     if context.figures:
         from caffe_fem.results.figures.column import draw_column
 
-        draw_column(context.folder, table, pictures, column.several_roots, context.measured)
+        draw_column(
+            context.folder, table, pictures, column.several_roots, context.case.output.measured
+        )
     details = column_summary(problem, column)
-    if context.measured:
-        details["misfit"] = _misfit(table, context.measured)
+    if context.case.output.measured:
+        details["misfit"] = _misfit(table, context.case.output.measured)
     return Outcome(True, 1, seconds, details)
 
 

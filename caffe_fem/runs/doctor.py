@@ -32,7 +32,7 @@ print(f"DOLFINx {dolfinx.__version__}, with MUMPS and {MPI.get_vendor()[0]}")
 _COMPILER = """
 from mpi4py import MPI
 import dolfinx, os, tempfile, ufl
-from caffe_fem.jit import compile_form
+from caffe_fem.dolfinx_internals import compile_form
 mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
 with tempfile.TemporaryDirectory() as os.environ["CAFFE_FEM_CACHE"]:
     length = compile_form(1 * ufl.dx(mesh), mesh.comm)

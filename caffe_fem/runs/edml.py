@@ -12,17 +12,16 @@ from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.tables import write_csv
+from caffe_fem.results.summary import Outcome, read_summary
+from caffe_fem.results.tables import stored_table, write_csv
 from caffe_fem.runs.column import column_summary, profile_table
-from caffe_fem.runs.context import Outcome, RunContext
+from caffe_fem.runs.context import RunContext
 from caffe_fem.runs.demos import demo_folder
-from caffe_fem.runs.serial import stored_table
-from caffe_fem.runs.stored_runs import read_summary
 
 VARIANTS = ("isotropic", "r13", "r23", "transverse", "full")
 
 
-def run_edml(problem: ColumnProblem, context: RunContext) -> Outcome:
+def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     measured = problem.fabric.a2
     if not isinstance(measured, MeasuredFabric):
         raise InputError(

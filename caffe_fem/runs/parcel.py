@@ -9,12 +9,12 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ParcelProblem
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
-from caffe_fem.results.tables import fabric_columns, write_csv
-from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.serial import fabric_summary, stored_table
+from caffe_fem.results.summary import Outcome, fabric_summary
+from caffe_fem.results.tables import fabric_columns, stored_table, write_csv
+from caffe_fem.runs.context import RunContext
 
 
-def run_parcel(problem: ParcelProblem, context: RunContext) -> Outcome:
+def solve(problem: ParcelProblem, context: RunContext) -> Outcome:
     started = time.perf_counter()
     parcel = solve_parcel(problem)
     history = parcel.history

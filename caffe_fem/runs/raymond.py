@@ -1,52 +1,43 @@
 """The demo `raymond`: one flow case, with and without the fabric's feedback."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
-from caffe_fem import __version__
-from caffe_fem.case.loading import stored_output
 from caffe_fem.parallel import together
 from caffe_fem.parameters.problems import FlowProblem
-from caffe_fem.results.flow import draw_flow, draw_isochrone_comparison
+from caffe_fem.results.flow import draw_isochrone_comparison
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.runs.context import Outcome, RunContext
-from caffe_fem.runs.stored_runs import SUMMARY_FORMAT
+from caffe_fem.results.summary import Outcome
+from caffe_fem.runs import flow
+from caffe_fem.runs.context import RunContext
 
 _TWIN = "no-feedback"
 
 
-def run_raymond(problem: FlowProblem, context: RunContext) -> Outcome:
+def solve(problem: FlowProblem, context: RunContext) -> Outcome:
     """The case itself fills the folder, and its twin a folder inside. Collective."""
-    from caffe_fem.runs.flow import run_flow
-
-    outcome = run_flow(problem, context)
-    if outcome.interrupted:
+    outcome, comm, started = flow.solve(problem, context), context.folder.comm, time.perf_counter()
+    assert comm is not None
+    if outcome.status:
         return outcome
     passive = replace(problem, fabric=replace(problem.fabric, feedback=False))
-    with OutputFolder(context.folder.path / _TWIN, context.comm) as folder:
+    with OutputFolder(context.folder.path / _TWIN, comm) as folder:
         folder.start_run("flow", None, resume=context.resume)
-        twin = run_flow(passive, replace(context, folder=folder, figures=False))
-        status = "converged" if twin.converged else "not converged"
-        summary = {"format": SUMMARY_FORMAT, "version": __version__, "kind": "flow"}
-        summary |= {"status": status, "converged": twin.converged, "iterations": twin.iterations}
-        with together(context.comm):
-            if not twin.interrupted:
-                folder.write_json("summary.json", summary | twin.details)
-    with together(context.comm):
-        if context.figures and context.folder.is_writer and not twin.interrupted:
+        twin = flow.solve(passive, replace(context, folder=folder, figures=False))
+        with together(comm):
+            if not twin.status:
+                folder.write_json("summary.json", twin.summary("flow", comm.size, started, []))
+    with together(comm):
+        if context.figures and context.folder.is_writer and not twin.status:
             _compare(context.folder)
-    return replace(
-        outcome,
-        converged=outcome.converged and twin.converged,
-        advice=outcome.advice or twin.advice,
-        interrupted=twin.interrupted,
-    )
+    converged, advice = outcome.converged and twin.converged, outcome.advice or twin.advice
+    return replace(outcome, converged=converged, advice=advice, status=twin.status)
 
 
 def redraw(path: Path) -> None:
-    output = stored_output(path)
+    flow.redraw(path)
     with OutputFolder(path) as folder:
-        draw_flow(folder, output.measured, output.cores, output.reference)
         _compare(folder)
 
 

@@ -1,29 +1,28 @@
 """Run a case into a folder, and sum up how it went."""
 
-from __future__ import annotations
-
 import json
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from caffe_fem import __version__
 from caffe_fem.case.document import Overrides
-from caffe_fem.case.loading import Case, load_case
+from caffe_fem.case.loading import Case, as_case
 from caffe_fem.errors import CaffeError, InputError
-from caffe_fem.messages import about, collected_notes, note
+from caffe_fem.messages import about, collected_notes, gather_notes, note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.progress import Step
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.runs.context import Outcome, RunContext
+from caffe_fem.results.summary import STUDIES, Outcome
+from caffe_fem.results.tables import read_csv
+from caffe_fem.runs.context import RunContext
+from caffe_fem.runs.demos import demo_path
+from caffe_fem.runs.kinds import module_for
 from caffe_fem.runs.launcher import solver_communicator
 from caffe_fem.runs.signals import StopRequest
-from caffe_fem.runs.stored_runs import SUMMARY_FORMAT
 
 
 @dataclass(frozen=True)
@@ -39,18 +38,7 @@ class Result:
 
     def table(self, name: str) -> dict[str, Array]:
         """The columns of one of the run's tables, such as `"profile.csv"`."""
-        from caffe_fem.results.tables import read_csv
-
         return read_csv(self.folder / name)
-
-
-def as_case(case: Case | Path | str, overrides: Overrides, comm: Comm | None) -> Case:
-    with together(comm):
-        if not isinstance(case, Case):
-            case = load_case(case, overrides)
-        elif overrides:
-            case = case.with_overrides(overrides)
-    return case
 
 
 def run(
@@ -69,30 +57,37 @@ def run(
     A flow run is collective over `comm`, by default all ranks. A parcel or a column runs in the
     calling process alone. A run that does not converge returns, with `converged` false.
     """
-    return run_study(
-        as_case(case, overrides, comm),
-        None,
-        output,
-        resume=resume,
-        start_from=start_from,
-        figures=figures,
-        progress=progress,
-        comm=comm,
-    )
+    case = as_case(case, overrides, comm)
+    return run_study(case, None, output, resume, start_from, figures, progress, comm)
 
 
-def run_study(
-    case: Case,
-    study: str | None,
+def demo(
+    name: str,
     output: Path | str | None = None,
     *,
+    overrides: Overrides = (),
     resume: bool = False,
-    start_from: Path | str | None = None,
     figures: bool = True,
     progress: Callable[[Step], None] | None = None,
     comm: Comm | None = None,
 ) -> Result:
-    """As `run`; a `study` names a module here that solves several variants of the case."""
+    """Run a bundled demo, as `run` does a case."""
+    case = as_case(demo_path(name), overrides, comm)
+    return run_study(case, name, output, resume, None, figures, progress, comm)
+
+
+def run_study(
+    case: Case,
+    demo_name: str | None,
+    output: Path | str | None,
+    resume: bool,
+    start_from: Path | str | None,
+    figures: bool,
+    progress: Callable[[Step], None] | None,
+    comm: Comm | None,
+) -> Result:
+    """As `run`, but some demos solve several variants of their case."""
+    study = demo_name if demo_name in STUDIES else None
     started, is_flow = time.perf_counter(), case.kind == "flow"
     path = Path("output", case.path.stem) if output is None else Path(output)
     start = None if start_from is None else Path(start_from)
@@ -110,27 +105,11 @@ def run_study(
         folder.start_run(
             case.kind, case.to_toml(path), inputs=case.files(), resume=resume, start_from=start
         )
-        with together(comm):
-            digest = case.digest() if is_flow else ""
         summary = _Summary(folder, case, study, notes, started, progress)
-        context = RunContext(
-            folder=folder,
-            comm=comm,
-            progress=summary.progress,
-            stop_requested=stop,
-            resume=resume,
-            start_from=start,
-            figures=figures,
-            measured=case.output.measured,
-            case_digest=digest,
-            cores=case.output.cores,
-            reference=case.output.reference,
-        )
-        name = study or case.kind
-        solve = getattr(import_module(f"caffe_fem.runs.{name}"), f"run_{name}")
+        context = RunContext(case, folder, summary.progress, stop, resume, start, figures)
         try:
             with about(case.path):
-                outcome = solve(case.problem, context)
+                outcome = module_for(study or case.kind).solve(case.problem, context)
         except BaseException as error:
             summary.fail(error)
             raise
@@ -175,12 +154,9 @@ class _Summary:
         comm = self.folder.comm
         if comm is not None:
             signal = comm.allreduce(signal, op=max)
-            for others in comm.gather(self.notes if comm.rank else []) or ():
-                for text in others:
-                    note(text)
-        status = "converged" if outcome.converged else "not converged"
-        content = self._content("interrupted" if outcome.interrupted else status, outcome)
-        if outcome.interrupted:
+            gather_notes(self.notes, comm)
+        content = self._content(outcome)
+        if outcome.status == "interrupted":
             content["signal"] = int(signal)
         with together(comm):
             if self.folder.is_writer:
@@ -190,23 +166,10 @@ class _Summary:
 
     def _try_to_write(self, status: str, **more: str) -> None:
         with suppress(CaffeError):  # a full disk is reported by the run's own next write
-            outcome = Outcome(converged=False, iterations=self.steps, details=more)
-            self.folder.write_json("summary.json", self._content(status, outcome))
+            outcome = Outcome(False, self.steps, details=more, status=status)
+            self.folder.write_json("summary.json", self._content(outcome))
 
-    def _content(self, status: str, outcome: Outcome) -> dict[str, Any]:
-        seconds = {"total": 0.0, "flow": 0.0, "fabric": 0.0, **outcome.seconds}
-        seconds["total"] = time.perf_counter() - self.started
-        return {
-            "format": SUMMARY_FORMAT,
-            "version": __version__,
-            "kind": self.case.kind,
-            **({"study": self.study} if self.study else {}),
-            "status": status,
-            "converged": status == "converged",
-            "iterations": outcome.iterations,
-            "ranks": 1 if self.folder.comm is None else self.folder.comm.size,
-            "seconds": seconds,
-            **outcome.details,
-            **({"advice": outcome.advice} if outcome.advice else {}),
-            "notes": self.notes,
-        }
+    def _content(self, outcome: Outcome) -> dict[str, Any]:
+        ranks = 1 if self.folder.comm is None else self.folder.comm.size
+        content = outcome.summary(self.case.kind, ranks, self.started, self.notes)
+        return content | ({"study": self.study} if self.study else {})

@@ -1,11 +1,8 @@
 """What can be done with the folder of a finished run: drill it, and draw it again."""
 
 import io
-import json
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,41 +10,17 @@ from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.messages import listed, note
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.runs.demos import STUDIES
+from caffe_fem.results.core import drill
+from caffe_fem.results.fields import StoredFields
+from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.summary import read_summary
+from caffe_fem.runs.kinds import module_for
 
-SUMMARY_FORMAT = 1
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    """The summary of a run that has written its results."""
-    path = folder / "summary.json"
-    try:
-        summary = json.loads(path.read_text("utf-8"))
-        if summary["format"] > SUMMARY_FORMAT:
-            raise InputError(
-                f"{path} has format {summary['format']}, from a newer caffe-fem; upgrade to read it"
-            )
-        status, name = summary["status"], summary.get("study", summary["kind"])
-    except InputError:
-        raise
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(
-            f"{folder} holds no finished run (no summary.json); name the folder that a run wrote"
-        ) from None
-    except (OSError, ValueError, KeyError, TypeError):
-        status = name = None
-    if name not in ("flow", "column", "parcel", *STUDIES):
-        raise InputError(f"{path} is damaged, or not from caffe-fem; run the case again")
-    if status == "running" or "error" in summary:
-        what = "is still going, or was killed" if status == "running" else "did not finish"
-        raise InputError(f"{folder}: the run {what}; finish it with `run --resume`")
-    return summary
 
 
 def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
     """Drill a virtual core at x, or at (x, y), and return its columns from surface to bed."""
-    from caffe_fem.results.core import drill
 
     folder = Path(folder)
     if (kind := read_summary(folder)["kind"]) != "flow":
@@ -63,32 +36,21 @@ def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
 
 def plot(folder: Path | str) -> None:
     """Draw a finished run's figures again, with the `[output]` table of its `case.toml`."""
-    from caffe_fem.case.loading import stored_output
-    from caffe_fem.results.folder import OutputFolder
 
     folder = Path(folder)
     summary = read_summary(folder)
     name = summary.get("study", summary["kind"])
     if summary["status"] == "interrupted":
         note(f"{folder} holds a run that was interrupted")
-    if name != "flow":
-        import_module(f"caffe_fem.runs.{name}").redraw(folder)
-        return
-    from caffe_fem.results.flow import draw_flow
-
-    output = stored_output(folder)
-    with OutputFolder(folder) as opened:
-        draw_flow(opened, output.measured, output.cores, output.reference)
+    module_for(name).redraw(folder)
 
 
 def draw_core(
     folder: Path, at: tuple[float, ...], path: Path | None, measured: MeasuredFabric | None
 ) -> Path:
     """Draw a virtual core to `path`, or else into the run's folder. Return where it is."""
-    from caffe_fem.results.fields import StoredFields
     from caffe_fem.results.figures.core import core_figure
     from caffe_fem.results.figures.style import save
-    from caffe_fem.results.folder import OutputFolder
 
     if path is not None and path.suffix.lower() not in _FIGURE_FORMATS:
         raise InputError(f"--figure {path}: end its name with {listed(_FIGURE_FORMATS, 'or')}")

@@ -48,7 +48,8 @@ class ExactFabric:
         if isinstance(given, MeasuredFabric) and has_grains(given):
             self.grains = given_grains(given, at)
         else:
-            self._deviations = np.exp(np.diagonal(given_log_covariance(given, at)) / 2)
+            logs, axes = np.linalg.eigh(given_log_covariance(given, at))
+            self._root = axes * np.exp(logs / 2)
 
     def moments(self, deformation: Array) -> Array:
         if self.grains is None:
@@ -67,7 +68,7 @@ class ExactFabric:
         return values / (values @ sphere.weights)
 
     def _spectrum(self, deformation: Array) -> tuple[Array, Array]:
-        root = deformation * self._deviations
+        root = deformation @ self._root
         values, axes = np.linalg.eigh(root @ root.swapaxes(-1, -2))
         return np.log(np.maximum(values, 1e-20 * values[..., -1:])), axes
 

@@ -29,6 +29,10 @@ def moments_of_log_covariance(log_b: Array) -> Array:
     return moments_of_spectrum(*np.linalg.eigh(log_b))
 
 
+def moments_of_a2(a2: Array) -> Array:
+    return moments_of_log_covariance(log_covariance_of(a2))
+
+
 def moments_of_spectrum(logs: Array, axes: Array) -> Array:
     """The 15 moments, from ln B's eigenvalues (..., 3) and its eigenvectors, in columns."""
     projectors = axes[..., moments.PAIRS[0], :] * axes[..., moments.PAIRS[1], :]

@@ -9,25 +9,31 @@ from collections.abc import Callable
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.messages import note
+from caffe_fem.messages import about, note
 from caffe_fem.parameters.fabric import FabricSample, GivenFabric, MeasuredFabric
-from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
+from caffe_fem.parameters.fields import (
+    Array,
+    Field,
+    Variables,
+    evaluate,
+    is_zero,
+    place_of,
+    shape_of,
+)
+from caffe_fem.physics.algebra import symmetric
 from caffe_fem.sphere import exact, moments, projection
 from caffe_fem.sphere.mesh import Sphere
 
 _TRACE_SLACK = 0.015  # admits eigenvalues rounded to two decimals
+_ISOTROPIC = moments.pack(np.eye(3) / 3)
 
 
 def given_moments(given: GivenFabric, at: Variables) -> Array:
     """The 15 moments."""
-
-    def of_diagonals(diagonals: Array) -> Array:
-        return exact.moments_of_spectrum(exact.log_spectrum_of(diagonals), np.eye(3))
-
     if isinstance(given, MeasuredFabric) and has_grains(given):
         found = _mixed(given, at, _grain_moments(given))
     else:
-        found = _for_each(_diagonals(given, at), at, of_diagonals)
+        found = _for_each(_tensors(given, at), at, exact.moments_of_a2)
     return _faded(given, at, found, moments.ISOTROPIC)
 
 
@@ -39,7 +45,7 @@ def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Arr
         ]
         found = _mixed(given, at, np.array(each))
     else:
-        found = _for_each(_diagonals(given, at), at, lambda a2: projection.of_diagonals(a2, sphere))
+        found = _for_each(_tensors(given, at), at, lambda a2: projection.of_tensors(a2, sphere))
     return _faded(given, at, found, 1.0)
 
 
@@ -51,13 +57,15 @@ def given_log_covariance(given: GivenFabric, at: Variables) -> Array:
             'fabric.model = "sphere" keeps their whole distribution'
         )
         return exact.log_covariance_of(moments.a2_of(given_moments(given, at)))
-    diagonals = _faded(given, at, _diagonals(given, at), 1 / 3)
-    return _for_each(diagonals, at, lambda a2: exact.log_spectrum_of(a2)[..., None] * np.eye(3))
+    tensors = _faded(given, at, _tensors(given, at), _ISOTROPIC)
+    return _for_each(tensors, at, exact.log_covariance_of)
 
 
 def is_mirror_symmetric(given: GivenFabric) -> bool:
     """Whether the fabric stays the same when y is reversed."""
-    return not has_grains(given)
+    if isinstance(given, tuple) and len(given) == 9:
+        return all(map(is_zero, given[1::2]))
+    return not (callable(given) or has_grains(given))
 
 
 def has_grains(given: GivenFabric) -> bool:
@@ -92,45 +100,46 @@ def _grain_moments(measured: MeasuredFabric) -> Array:
     return np.array([weights @ moments.of_axes(axes) for axes, weights in grains])
 
 
-def _shape(at: Variables) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(np.shape(values) for values in at.values()))
-
-
-def _diagonals(given: GivenFabric, at: Variables) -> Array:
+def _tensors(given: GivenFabric, at: Variables) -> Array:
+    """a2 as `moments.pack` has it."""
     if not isinstance(given, MeasuredFabric):
-        return _checked_diagonal(given or (1 / 3, 1 / 3, 1 / 3), at)
+        return _ISOTROPIC if given is None else moments.pack(checked_a2(given, at))
     order = [1, 2, 0] if given.girdle == "x" else [2, 1, 0]
-    return _mixed(given, at, np.array([sample.eigenvalues[order] for sample in given.samples]))
+    diagonals = np.array([sample.eigenvalues[order] for sample in given.samples])
+    return _mixed(given, at, np.pad(diagonals, ((0, 0), (0, 3))))
 
 
-def _for_each(diagonals: Array, at: Variables, convert: Callable[[Array], Array]) -> Array:
-    """Convert each distinct diagonal of a2 once."""
-    rows = diagonals.reshape(-1, 3)
-    rows = rows / rows.sum(axis=1, keepdims=True)
+def _for_each(tensors: Array, at: Variables, convert: Callable[[Array], Array]) -> Array:
+    """Convert each distinct a2 once, from (m, 3, 3)."""
+    rows = tensors.reshape(-1, 6)
+    rows = rows / rows[:, :3].sum(axis=1, keepdims=True)
     if len(rows) and (rows == rows[0]).all():
-        value = convert(rows[:1])[0]
-        return np.broadcast_to(value, _shape(at) + value.shape)
-    _, first, which = np.unique(rows[:, 0] + 1j * rows[:, 1], True, True)
-    values = convert(rows[first])
-    return values[which].reshape(_shape(at) + values.shape[1:])
+        value = convert(moments.unpack(rows[:1]))[0]
+        return np.broadcast_to(value, shape_of(at) + value.shape)
+    rows, which = np.unique(rows, axis=0, return_inverse=True)
+    values = convert(moments.unpack(rows))
+    return values[which].reshape(shape_of(at) + values.shape[1:])
 
 
-def _checked_diagonal(fields: tuple[Field, Field, Field], at: Variables) -> Array:
-    where = at if any(map(callable, fields)) else {}
-    diagonal = np.stack([evaluate(field, where) for field in fields], axis=-1)
-    sound = (diagonal.min(axis=-1) >= -1e-9) & (abs(diagonal.sum(axis=-1) - 1) <= _TRACE_SLACK)
-    if not sound.all():
-        first = np.unravel_index(np.argmin(sound), sound.shape)
-        values = ", ".join(f"{value:.4g}" for value in diagonal[first])
-        place = ", ".join(
-            f"{name} = {np.broadcast_to(array, sound.shape)[first]:.6g}"
-            for name, array in where.items()
-        )
-        raise InputError(
-            f"fabric.a2: is [{values}]{' at ' + place if place else ''}; "
-            "give three values that are not negative and sum to 1"
-        )
-    return np.maximum(diagonal, 0)
+def checked_a2(given: tuple[Field, ...] | Callable[[Variables], Array], at: Variables) -> Array:
+    """A 3 x 3 field, or three or nine scalar ones, as tensors that a fabric can have."""
+    with about("fabric.a2"):
+        if callable(given):
+            a2 = evaluate(given, at, (3, 3))
+        else:
+            at = at if any(map(callable, given)) else {}
+            a2 = np.stack([evaluate(field, at) for field in given], axis=-1)
+            a2 = a2[..., None] * np.eye(3) if len(given) == 3 else a2.reshape(*shape_of(at), 3, 3)
+        sound = abs(np.einsum("...ii", a2) - 1) <= _TRACE_SLACK
+        sound &= abs(a2 - symmetric(a2)).max(axis=(-2, -1)) < 1e-6
+        sound &= np.linalg.eigvalsh(np.nan_to_num(a2))[..., 0] >= -_TRACE_SLACK / 3
+        if not sound.all():
+            first = int(np.argmin(sound))
+            raise InputError(
+                f"is {a2.reshape(-1, 3, 3)[first].round(4).tolist()}{place_of(at, first)}; give a "
+                "symmetric tensor whose eigenvalues are not negative and sum to 1"
+            )
+    return a2
 
 
 def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array) -> Array:
@@ -138,13 +147,13 @@ def _mixed(measured: MeasuredFabric, at: Variables, of_samples: Array) -> Array:
     depths, which = np.unique([s.depth or 0.0 for s in measured.samples], return_inverse=True)
     means = np.array([of_samples[which == level].mean(axis=0) for level in range(len(depths))])
     if len(depths) == 1:
-        return np.broadcast_to(means[0], _shape(at) + means[0].shape)
+        return np.broadcast_to(means[0], shape_of(at) + means[0].shape)
     if "depth" not in at:
         raise InputError(
             f"fabric.file: has samples at {len(depths)} depths, but a parcel starts from one; "
             "keep one sample, or give fabric.a2"
         )
-    depth = np.broadcast_to(at["depth"], _shape(at))
+    depth = np.broadcast_to(at["depth"], shape_of(at))
     position = np.interp(depth, depths, np.arange(len(depths)))
     above = position.astype(int)
     share = (position - above)[..., None]

@@ -1,10 +1,8 @@
-"""The fabric's parameters at given conditions, and the mesh that it asks for."""
-
-import numpy as np
+"""What the fabric's parameters imply: its processes, and the mesh that it asks for."""
 
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricModel
-from caffe_fem.parameters.fields import Array, Variables, evaluate, is_zero
+from caffe_fem.parameters.fields import is_zero
 from caffe_fem.sphere.mesh import Sphere, sphere_mesh
 
 DEFAULT_REFINEMENT = 4  # of parcels and columns
@@ -25,23 +23,9 @@ def hardness_offset(fabric: FabricModel) -> float | None:
 
 
 def check_model(fabric: FabricModel) -> None:
-    if fabric.model not in ("sphere", "exact", "prescribed", "isotropic"):
-        raise InputError(
-            f"fabric.model: {fabric.model!r} is unknown; "
-            "give sphere, exact, prescribed or isotropic"
-        )
-    if fabric.model == "exact" and recrystallises(fabric):
-        raise InputError(
-            'fabric.model: "exact" has no recrystallisation; '
-            'set both rates to 0, or use model = "sphere"'
-        )
-
-
-def parameter(fabric: FabricModel, name: str, at: Variables) -> Array:
-    """`iota`, `diffusivity` or `migration_rate`, at variables that include `T` and `d`."""
-    values = evaluate(getattr(fabric, name), at)
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(
-            f"fabric.{name}: is negative or not a number somewhere; keep it at 0 or more"
-        )
-    return values
+    for name in PARAMETERS[1:]:
+        if fabric.model == "exact" and not is_zero(getattr(fabric, name)):
+            raise InputError(
+                f'fabric.{name}: the model "exact" has no recrystallisation, and holds grain '
+                'rotation only; set it to 0, or use model = "sphere"'
+            )

@@ -5,64 +5,73 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from caffe_fem.dolfinx_internals import compile_expression, compile_form
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.jit import compile_expression, compile_form
+from caffe_fem.geometry.variables import evaluated
 from caffe_fem.parameters.fields import Array
-from caffe_fem.parameters.ice import Ice
-from caffe_fem.physics import effective_strain_rate, stress, viscosity
-from caffe_fem.physics.algebra import inner, scaled
+from caffe_fem.parameters.ice import FlowLaw, Ice
+from caffe_fem.physics import effective_strain_rate, viscosity
+from caffe_fem.physics.algebra import in_three_dimensions, inner, scaled
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes import forms
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
+from caffe_fem.stokes.boundaries.tractions import USUAL_STRESS
+from caffe_fem.stokes.laws import BoundLaw, caffe_law, off_zero, steered
 from caffe_fem.stokes.linear.matrices import Linearisation
 from caffe_fem.stokes.quadrature import CELL_DEGREE
 
-_USUAL_STRESS = 0.1  # MPa
-
 
 class Equations:
-    """Arrays are (owned cells, `points`, ...).
+    """Those of the built-in flow law. Arrays are (owned cells, `points`, ...).
 
     Beside the strain rate D, it keeps tau, an estimate of D/d that is never longer than D/d can
     be. That is what lets Newton's method converge from afar (Rudi, Shih and Stadler 2020).
     """
 
     def __init__(
-        self, domain: Domain, ice: Ice, velocity: Any, pressure: Any, terms: BoundaryTerms
+        self,
+        domain: Domain,
+        ice: Ice,
+        velocity: Any,
+        pressure: Any,
+        terms: BoundaryTerms,
+        law: FlowLaw | None = None,
     ) -> None:
         self._domain, self._velocity, self._pressure = domain, velocity, pressure
         self._by_node = velocity.x.array.reshape(-1, domain.dimension)
         self._terms = terms
-        self.points = domain.cell.quadrature(CELL_DEGREE)[0]
-        self.softness = np.ones((domain.owned_cells, len(self.points)))
+        rule = domain.cell.quadrature(CELL_DEGREE)
+        self.points = rule[0]
+        self._rate_factor = self._enhancement = np.ones((domain.owned_cells, len(self.points)))
         self._exponent = fem.Constant(domain.mesh, float(ice.exponent))
+        self.law = law or caffe_law(self._exponent)
+        self.bound_law = BoundLaw(domain, rule, self.law)
         gravity, angle = np.zeros(domain.dimension), np.radians(domain.tilt)
         gravity[[0, -1]] = ice.weight * np.sin(angle), -ice.weight * np.cos(angle)
         self._force = forms.driving_force(fem.Constant(domain.mesh, gravity), domain.surface)
         rank = 2 if domain.dimension == 2 and domain.width is None else 3
-        self._rate = np.zeros((*self.softness.shape, rank, rank))
+        self._rate = np.zeros((*self._rate_factor.shape, rank, rank))
         self._estimate = np.zeros_like(self._rate)
 
     @property
     def is_linear(self) -> bool:
-        exponents = float(self._exponent.value), *(drag.exponent for drag in self._terms.drags)
-        return all(exponent == 1 for exponent in exponents)
+        return self._exponent.value == 1 and all(drag.is_linear for drag in self._terms.drags)
 
-    @cached_property
-    def _softness(self) -> Any:
-        element = basix.ufl.quadrature_element(self._domain.cell.name, degree=CELL_DEGREE)
-        return fem.Function(fem.functionspace(self._domain.mesh, element))
+    def set_softness(
+        self, rate_factor: Array, enhancement: Array, tensors: Array | None = None
+    ) -> None:
+        self._rate_factor, self._enhancement = rate_factor, enhancement
+        self.bound_law.set(rate_factor, enhancement, tensors)
 
     @cached_property
     def _forms(self) -> list[Any]:
         unknowns, width = (self._velocity, self._pressure), self._domain.width
         dx = ufl.dx(domain=self._domain.mesh, degree=CELL_DEGREE)
-        momentum = forms.momentum(*unknowns, self._softness, self._exponent, self._force, width)
+        momentum = forms.momentum(*unknowns, self.bound_law.stress, self._force, width)
         continuity = forms.continuity(*unknowns, width)
         return compile_form([momentum * dx, continuity * dx], self._domain.comm)
 
@@ -73,8 +82,6 @@ class Equations:
 
     def residual(self) -> tuple[Array, Array]:
         """This rank's part of the unbalanced forces and of the mass sources, by node."""
-        dofs = self._softness.function_space.dofmap.list[: len(self.softness)]
-        self._softness.x.array[dofs] = self.softness
         forces, sources = np.zeros_like(self._by_node), np.zeros_like(self._pressure.x.array)
         for vector, form in zip((forces.reshape(-1), sources), self._forms, strict=True):
             fem.assemble_vector(vector, form)
@@ -83,16 +90,14 @@ class Equations:
 
     def measure(self) -> None:
         """Take the strain rate of the present velocity."""
-        cells = np.arange(self._domain.owned_cells, dtype=np.int32)
-        expression = self._strain_rate
-        if len(cells):
-            self._rate = expression.eval(self._domain.mesh, cells)
+        domain = self._domain
+        self._rate = evaluated(self._strain_rate, domain.mesh, np.arange(domain.owned_cells))
 
     def linearisation(self) -> Linearisation:
         """About the velocity that was last measured."""
         exponent = float(self._exponent.value)
         return Linearisation(
-            viscosity=viscosity(self._rate, self.softness, exponent=exponent),
+            viscosity=viscosity(self._rate, self._rate_factor, self._enhancement, exponent),
             exponent=exponent,
             direction=scaled(1 / effective_strain_rate(self._rate, STRAIN_RATE_FLOOR), self._rate),
             estimate=self._estimate,
@@ -120,7 +125,7 @@ class Equations:
         The sizes are kept well above zero, so tau is short where the stress is too small to trust.
         """
         self.measure()
-        inside = stress(self._rate, self.softness, exponent=float(self._exponent.value))
+        inside = scaled(2 * self.linearisation().viscosity, self._rate)
         comm, squares = self._domain.comm, effective_strain_rate(inside) ** 2
         floor = 0.05 * comm.allreduce(squares.sum()) / comm.allreduce(squares.size) + 1e-12
         sizes = [np.sqrt(squares + floor)]
@@ -140,16 +145,37 @@ class Equations:
     @contextmanager
     def made_linear(self, stresses: Sequence[Array | float] | None = None) -> Iterator[None]:
         """Replace the flow law and the drags by the linear laws that agree at these `stresses`."""
-        softness, exponent = self.softness, float(self._exponent.value)
-        inside, *on_faces = stresses or [_USUAL_STRESS] * (1 + len(self._terms.drags))
+        rate_factor, exponent = self._rate_factor, float(self._exponent.value)
+        inside, *on_faces = stresses or [USUAL_STRESS] * (1 + len(self._terms.drags))
         self.forget()
-        self.softness, self._exponent.value = softness * inside ** (exponent - 1), 1.0
+        self.set_softness(rate_factor * inside ** (exponent - 1), self._enhancement)
+        self._exponent.value = 1.0
         for drag, size in zip(self._terms.drags, on_faces, strict=True):
             drag.reference_stress = size
         try:
             self.measure()
             yield
         finally:
-            self.softness, self._exponent.value = softness, exponent
+            self.set_softness(rate_factor, self._enhancement)
+            self._exponent.value = exponent
             for drag in self._terms.drags:
                 drag.reference_stress = None
+
+
+class DerivedEquations(Equations):
+    """Those of any flow law, whose derivative UFL finds."""
+
+    is_linear = False
+
+    def linearisation(self) -> Linearisation:
+        rate = off_zero(in_three_dimensions(self._rate), 2)
+        size = effective_strain_rate(rate, STRAIN_RATE_FLOOR)
+        estimate = scaled(size, in_three_dimensions(self._estimate))
+        (stress, viscosity), slope = self.bound_law.response(rate), self.bound_law.slope(rate)
+        shape = viscosity.shape
+        rate, stress, estimate = (tensor.reshape(*shape, 9) for tensor in (rate, stress, estimate))
+        tangent = steered(rate, stress, slope.reshape(*shape, 9, 9), estimate).reshape(slope.shape)
+        if self._rate.shape[-1] == 2:
+            tangent = tangent[..., ::2, ::2, ::2, ::2]
+        faces = self._terms.tangents(self._by_node)
+        return Linearisation(viscosity=viscosity, faces=faces, tangent=tangent)

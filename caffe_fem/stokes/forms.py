@@ -1,11 +1,11 @@
 """The weak form of the Stokes equations inside the ice."""
 
+from collections.abc import Callable
 from typing import Any
 
 import ufl
 
-from caffe_fem.physics import stress
-from caffe_fem.physics.algebra import Scalar, Tensor
+from caffe_fem.physics.algebra import Scalar, Tensor, in_three_dimensions
 
 
 def strain_rate(velocity: Any, width: Any | None) -> Tensor:
@@ -29,13 +29,12 @@ def driving_force(gravity: Any, surface: Any) -> Any:
 
 
 def momentum(
-    velocity: Any, pressure: Any, softness: Scalar, exponent: Scalar, force: Any, width: Any | None
+    velocity: Any, pressure: Any, stress: Callable[[Tensor], Tensor], force: Any, width: Any | None
 ) -> Scalar:
-    """The integrand of the momentum balance. `softness` is E A."""
+    """S(D(v)) : D(w) - p div w - f . w, for the test function w."""
     test = ufl.TestFunction(velocity.function_space)
-    virtual = strain_rate(test, width)
-    deviator = stress(strain_rate(velocity, width), softness, exponent=exponent)
-    work = ufl.inner(deviator, virtual) - pressure * ufl.tr(virtual) - ufl.dot(force, test)
+    rate, virtual = (in_three_dimensions(strain_rate(v, width)) for v in (velocity, test))
+    work = ufl.inner(stress(rate), virtual) - pressure * ufl.tr(virtual) - ufl.dot(force, test)
     return work if width is None else work * width
 
 

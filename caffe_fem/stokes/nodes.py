@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import la
 
+from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices
 from caffe_fem.parameters.fields import Array
@@ -18,7 +18,7 @@ def grouped(points: Array, along: Sequence[int]) -> Indices:
     return order.reshape(-1, len(np.unique(points.round(6))) ** len(along))
 
 
-class Nodes:
+class Nodes(Sums):
     """Arrays by node hold this rank's own nodes, then its ghosts, as in a DOLFINx function.
 
     The solver's `numbers` differ from DOLFINx's on an extruded mesh: each vertical line of nodes
@@ -26,8 +26,7 @@ class Nodes:
     """
 
     def __init__(self, domain: Domain, space: Any) -> None:
-        self._map = space.dofmap.index_map
-        self._vectors: dict[int, Any] = {}
+        super().__init__(space.dofmap.index_map)
         self.comm = domain.comm
         self.owned: int = self._map.size_local
         self.count: int = self.owned + self._map.num_ghosts
@@ -54,19 +53,6 @@ class Nodes:
         start = self.total(feet, self.first + self.line_length * np.arange(len(feet), dtype=float))
         numbers = self.mean(self.of_cells, (start[foot] + height)[self.of_cells])
         self.numbers: Indices = np.rint(numbers).astype(np.int64)
-
-    def total(self, nodes: Indices, values: Array) -> Array:
-        """Add up every rank's values by node. `values` may have more axes. Collective."""
-        shape = values.shape[nodes.ndim :]
-        width = int(np.prod(shape))
-        if width not in self._vectors:  # each new one sets up its own communicators
-            self._vectors[width] = la.vector(self._map, width)
-        vector = self._vectors[width]
-        places = nodes.reshape(-1, 1).astype(np.int64) * width + np.arange(width)
-        vector.array[:] = np.bincount(places.ravel(), values.ravel(), self.count * width)
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array.reshape(self.count, *shape).copy()
 
     def mean(self, nodes: Indices, values: Array) -> Array:
         """As `total`, but the mean; zero at nodes that have no value."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.field_values import horizontal_variables, sample
+from caffe_fem.geometry.field_values import sample
 from caffe_fem.geometry.reference import Indices
-from caffe_fem.parameters.boundaries import Boundary, Ocean
 from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.stokes.boundaries.conditions import Condition
 from caffe_fem.stokes.nodes import Nodes
 
 CELL_DEGREE = 4
@@ -50,64 +50,46 @@ class Face:
     """One named boundary. Arrays are (facets, points, ...) or (facets, nodes of a facet, ...)."""
 
     def __init__(
-        self, domain: Domain, nodes: Nodes, name: str, condition: Boundary, key: str, time: float
+        self, domain: Domain, nodes: Nodes, name: str, condition: Condition, time: float
     ) -> None:
-        self.name, self.condition, self.key = name, condition, key
-        self.comm = domain.comm
-        tags = domain.cell_facet_tags[: domain.owned_cells]
-        self.cells, facets = np.nonzero(tags == domain.tags[name])
-        self.is_top = domain.top[self.cells, facets]
-        self.cell_nodes: Indices = domain.cell.facet_nodes[facets]
+        self.name, self.comm = name, domain.comm
+        self.key, self.constraint, self.traction = condition
+        marked = domain.cell_facet_tags[: domain.owned_cells] == domain.tags[name]
+        self.cells, self.facets = np.nonzero(marked)
+        self.is_top = domain.top[self.cells, self.facets]
+        self.cell_nodes: Indices = domain.cell.facet_nodes[self.facets]
         chosen = self.cells[:, None], self.cell_nodes
         self.nodes: Indices = nodes.of_cells[chosen]
 
         facet = domain.cell.facet
-        is_wet = isinstance(condition, Ocean) and name in domain.sides
-        points, weights = facet.quadrature(_WATERLINE_DEGREE if is_wet else _FACET_DEGREE)
-        self.shapes = facet.shapes(points)
+        is_wet = callable(self.traction.pressure) and name in domain.sides
+        self.points, weights = facet.quadrature(_WATERLINE_DEGREE if is_wet else _FACET_DEGREE)
+        self.shapes = facet.shapes(self.points)
         self.coordinates = domain.nodes[chosen]
-        self._given = {
-            "surface": domain.at_nodes(domain.surface)[chosen],
-            "bed": domain.at_nodes(domain.bed)[chosen],
-        }
-        normals = self._normals(domain, points)
-        areas = np.linalg.norm(normals, axis=-1)
+        normals = self._normals(domain, self.points)
         self.normals = unit(normals)
         self.node_normals = unit(self._normals(domain, facet.nodes))
-        self.areas = areas * weights
+        self.areas = np.linalg.norm(normals, axis=-1) * weights
         self.weights = self.areas  # as `areas`, but times a flow tube's width
         if domain.width is not None:
             self.weights = self.areas * (domain.at_nodes(domain.width)[chosen] @ self.shapes.T)
-        self.at_points = self._variables(self.shapes, time)
-        self.at_nodes = self._variables(np.eye(len(facet.nodes)), time)
+        self.at_points = domain.facet_variables(marked, self.points, time)
+        self.at_nodes = domain.facet_variables(marked, facet.nodes, time)
         # Unlike `depth`, this follows the interpolated surface even where that dips into the ice.
-        self.overburden_depth = (self._given["surface"] - self.coordinates[..., -1]) @ self.shapes.T
+        surface = domain.at_nodes(domain.surface)[chosen]
+        self.overburden_depth = (surface - self.coordinates[..., -1]) @ self.shapes.T
 
     def _normals(self, domain: Domain, points: Array) -> Array:
         """Outward, and as long as the facet's area is large."""
         cell, facet = domain.cell, domain.cell.facet
-        middle = facet.vertices.mean(axis=0, keepdims=True)
-        tangents = facet.jacobians(self.coordinates, np.vstack([middle, points]))
+        tangents = facet.jacobians(self.coordinates, np.vstack([facet.centre, points]))
         if domain.dimension == 2:
             normals = tangents[..., ::-1, 0] * [1, -1]
         else:
             normals = np.cross(tangents[..., 0], tangents[..., 1])
-        inside = cell.shapes(cell.vertices.mean(axis=0, keepdims=True)) @ domain.nodes[self.cells]
-        outward = facet.shapes(middle) @ self.coordinates - inside
+        inside = cell.shapes(cell.centre) @ domain.nodes[self.cells]
+        outward = facet.shapes(facet.centre) @ self.coordinates - inside
         return normals[:, 1:] * np.sign((outward * normals[:, :1]).sum(axis=-1, keepdims=True))
-
-    def _variables(self, shapes: Array, time: float) -> dict[str, Array]:
-        origin, surface = self.coordinates[:, :1], self._given["surface"]
-        points = origin + shapes @ (self.coordinates - origin)
-        thickness = np.maximum((surface - self._given["bed"]) @ shapes.T, 1e-9)
-        depth = np.clip((surface - self.coordinates[..., -1]) @ shapes.T, 0, thickness)
-        return {
-            **horizontal_variables(points[..., :-1]),
-            "z": points[..., -1],
-            "depth": depth,
-            "thickness": thickness,
-            "t": np.full_like(depth, time),
-        }
 
     def sample(self, field: Field, key: str, at_nodes: bool = False) -> Array:
         """Evaluate the field that this boundary's `key` holds. Collective."""

@@ -3,22 +3,20 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.parallel import together
-from caffe_fem.parameters.boundaries import Boundary, NoSlip, Outflow, Slip
-from caffe_fem.parameters.fields import Array, Field
-from caffe_fem.parameters.ice import Ice
+from caffe_fem.parameters.boundaries import Boundary
+from caffe_fem.parameters.fields import Array, Field, place_of
+from caffe_fem.parameters.ice import FlowLaw, Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
-from caffe_fem.stokes.equations import Equations
+from caffe_fem.stokes.equations import DerivedEquations, Equations
 from caffe_fem.stokes.linear.krylov import LinearSolver
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Interior
@@ -46,6 +44,7 @@ class Stokes:
         boundaries: Mapping[str, Boundary],
         solver: Solver,
         accumulation: Field | None = None,
+        law: FlowLaw | None = None,
     ) -> None:
         self._domain, self._solver, mesh = domain, solver, domain.mesh
         space = fem.functionspace(mesh, ("Lagrange", 2, (domain.dimension,)))
@@ -57,58 +56,37 @@ class Stokes:
         owned = self._nodes.owned * domain.dimension + self._vertices.owned
         self.unknowns: int = domain.comm.allreduce(owned)
 
-        self._terms = BoundaryTerms(domain, self._nodes, ice, boundaries, accumulation)
-        self.boundaries = self._terms.conditions
-        self.equations = Equations(domain, ice, self.velocity, self.pressure, self._terms)
-        self.softness_points = self.equations.points
-        self._entry_speeds: dict[str, Any] = {}
+        self.terms = BoundaryTerms(domain, self._nodes, ice, boundaries, accumulation)
+        parts = domain, ice, self.velocity, self.pressure, self.terms
+        self._built_in = Equations(*parts)  # which makes the first guess for any law
+        self.equations = self._built_in if law is None else DerivedEquations(*parts, law)
+        self._is_checked = law is None
         self.update(0.0)
 
     def update(self, time: float) -> None:
-        """Follow a moved mesh, and evaluate the boundaries' fields at this time."""
+        """Evaluate the boundaries' fields at this time, on the mesh as it stands."""
         self._interior = Interior(self._domain)
-        self._terms.update(self._interior, time)
+        self.terms.update(self._interior, time)
         self._has_moved = True
-        for name in self._entry_speeds:
-            self._fill_entry_speed(name)
 
-    def set_softness(self, values: Array) -> None:
-        """Set E A, as (cells, `softness_points`)."""
-        domain = self._domain
-        values = np.broadcast_to(values, (len(domain.cell_ids), len(self.softness_points)))
-        with together(domain.comm):
-            bad = ~(np.isfinite(values) & (values > 0))[: domain.owned_cells]
-            if bad.any():
-                at, first = domain.variables(self.softness_points), tuple(np.argwhere(bad)[0])
-                place = ", ".join(f"{axis} = {at[axis][first]:.6g}" for axis in "xyz")
+    def set_softness(
+        self, rate_factor: Array, enhancement: Array, tensors: Array | None = None
+    ) -> None:
+        """Give the law its arguments, as (owned cells, `equations.points`, ...)."""
+        softness = rate_factor * enhancement
+        with together(self._domain.comm):
+            if (bad := ~(np.isfinite(softness) & (softness > 0))).any():
+                at, first = self._domain.variables(self.equations.points), int(bad.argmax())
                 raise SolverError(
-                    f"the ice's softness E A is {values[first]:g} at {place}; check the "
-                    "temperature, the rate factor and the enhancement factors there"
+                    f"the ice's softness E A is {softness.flat[first]:g}"
+                    f"{place_of(at, first, 'xyz')}; check the temperature, the rate factor and "
+                    "the enhancement factors there"
                 )
-        self.equations.softness = np.array(values[: domain.owned_cells], dtype=float)
-
-    def set_surface_step(self, years: float) -> None:
-        """Load the surface with the ice by which it will rise in this time."""
-        self._terms.surface_step = years
-
-    def entry_speed(self, name: str) -> Any:
-        """The speed at which ice enters, in UFL; the prescribed one wherever there is one."""
-        if not isinstance(self.boundaries[name], Slip | NoSlip | Outflow):
-            return ufl.max_value(-ufl.dot(self.velocity, ufl.FacetNormal(self._domain.mesh)), 0)
-        if name not in self._entry_speeds:
-            # The same space as the surface's, so that each facet keeps its own values.
-            self._entry_speeds[name] = fem.Function(self._domain.surface.function_space)
-            self._fill_entry_speed(name)
-        return ufl.max_value(self._entry_speeds[name], 0)
-
-    def _fill_entry_speed(self, name: str) -> None:
-        function = self._entry_speeds[name]
-        (crossing,) = (each for each in self._terms.crossings if each.face.name == name)
-        dofs = function.function_space.dofmap.list
-        function.x.array[
-            dofs[crossing.face.cells[:, None], crossing.face.cell_nodes]
-        ] = -crossing.speed
-        function.x.scatter_forward()
+        for equations in {self._built_in, self.equations}:
+            equations.set_softness(rate_factor, enhancement, tensors)
+        if not self._is_checked:
+            self.equations.bound_law.check()
+            self._is_checked = True
 
     def solve(
         self, tolerance: float = 1e-6, max_steps: int = 50, poll: Callable[[], None] = lambda: None
@@ -120,7 +98,7 @@ class Stokes:
         at_rest = self._size(self._by_node) <= self._least_size()
         self._linear.restart(self._interior if self._has_moved else None)
         self._has_moved = False
-        self._terms.constraints.impose(self._by_node)
+        self.terms.constraints.impose(self._by_node)
         equations = self.equations
         if at_rest and not equations.is_linear:
             self._guess()
@@ -131,6 +109,7 @@ class Stokes:
                 poll()
             before = self._by_node.copy()
             size = self._step(
+                equations,
                 tolerance=0.1 if change < 5 * tolerance else 1e-2,
                 afresh=at_rest if last is None else last > 0.1,
                 same_matrix=equations.is_linear and last is not None,
@@ -144,32 +123,35 @@ class Stokes:
 
     def _guess(self) -> None:
         """Start from the flow of a linear fluid."""
-        with self.equations.made_linear():
-            self._step(1e-2, afresh=True)
-            stresses = self.equations.adopt_stresses()
+        equations = self._built_in
+        with equations.made_linear():
+            self._step(equations, 1e-2, afresh=True)
+            stresses = equations.adopt_stresses()
         # Where only forces drive the ice, that flow has nearly the right stress, and so tells the
         # viscosity. Where boundaries push it, the strain rate does, and Picard's step comes next.
-        if self._domain.comm.allreduce(int(self._terms.constraints.values.any())):
-            self.equations.forget()
+        if self._domain.comm.allreduce(int(self.terms.constraints.values.any())):
+            equations.forget()
             return
-        with self.equations.made_linear(stresses):
-            self._step(1e-2, afresh=True)
-            self.equations.adopt_stresses()
+        with equations.made_linear(stresses):
+            self._step(equations, 1e-2, afresh=True)
+            equations.adopt_stresses()
 
     @cached_property
     def _linear(self) -> LinearSolver:
         """Made at the first solve, so that checking a case is cheap."""
-        return LinearSolver(self._domain, self._nodes, self._vertices, self._terms, self._solver)
+        return LinearSolver(self._domain, self._nodes, self._vertices, self.terms, self._solver)
 
-    def _step(self, tolerance: float, afresh: bool, same_matrix: bool = False) -> float:
+    def _step(
+        self, equations: Equations, tolerance: float, afresh: bool, same_matrix: bool = False
+    ) -> float:
         """Take one step, and return its size relative to the velocity's."""
-        forces, sources = self.equations.residual()
-        self._terms.constraints.project(forces)
-        state = self.equations.linearisation()
+        forces, sources = equations.residual()
+        self.terms.constraints.project(forces)
+        state = equations.linearisation()
         velocity, pressure = self._linear.solve(
             state, forces, sources, tolerance, afresh=afresh, same_matrix=same_matrix
         )
-        self._terms.constraints.project(velocity)
+        self.terms.constraints.project(velocity)
         self._by_node += velocity
         self.pressure.x.array[:] += pressure
         return self._size(velocity) / max(self._size(self._by_node), self._least_size())

@@ -9,7 +9,7 @@ from caffe_fem.errors import SolverError
 from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM
+from caffe_fem.stokes.linear.options import use_direct_lu
 
 _MOST_ROUNDS = 500
 _TOLERANCE = 1e-7  # in the unknown's units, metres or kelvin
@@ -89,7 +89,7 @@ class BoundedSolver:
         for iterative in dict.fromkeys((self._iterative, False)):
             solver = PETSc.KSP().create(self._comm)
             solver.setOperators(reduced)
-            (_set_iterative if iterative else _set_direct)(solver)
+            (_set_iterative if iterative else use_direct_lu)(solver)
             solver.solve(load, correction)
             reason = solver.getConvergedReason()
             self.krylov_iterations += solver.getIterationNumber() if iterative else 0
@@ -105,15 +105,6 @@ class BoundedSolver:
                 f"the linear solve for {self._subject} failed or gave NaN (PETSc reason {reason}); "
                 "check the velocity and the inputs for extreme values"
             )
-
-
-def _set_direct(solver: Any) -> None:
-    solver.setType("preonly")
-    solver.getPC().setType("lu")
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        solver.getPC().setFactorSolverType("mumps")
-        solver.getPC().setFactorSetUpSolverType()
-        solver.getPC().getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)
 
 
 def _set_iterative(solver: Any) -> None:

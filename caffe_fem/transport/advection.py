@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
 
-from caffe_fem.errors import InputError
-from caffe_fem.parallel import together
+from caffe_fem.geometry.communication import Sums
 from caffe_fem.parameters.fields import Array
+from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.points import Points
 
 _CHUNK = 512  # cells at a time, to bound the temporaries
@@ -46,50 +45,44 @@ class Advection:
 
 
 class Faces:
-    """Which cell lies behind each face of the owned cells, and how the two are aligned."""
+    """Which cell lies behind each face of the owned cells, and how the two are aligned.
+
+    Among cells that are ready, sweeps take those of lowest `priority` first.
+    """
 
     def __init__(self, points: Points) -> None:
         self.points = points
-        topology, top = points.mesh.topology, points.dimension
-        topology.create_connectivity(top - 1, top)
+        domain, owned, top = points.domain, points.owned, points.dimension
+        topology, cell = domain.mesh.topology, domain.cell
         topology.create_connectivity(top, top - 1)
-        corners = basix.geometry(points.cell_type)
-        face_corners = np.array(basix.topology(points.cell_type)[top - 1])
-        owned = np.arange(points.owned)[:, None]
+        corners, face_corners = cell.vertices, cell.facet_vertices
         self.facets = topology.connectivity(top, top - 1).array.reshape(-1, len(face_corners))
-        self.facets = self.facets[: points.owned]
-        cells = topology.connectivity(top - 1, top)
-        first = cells.array[cells.offsets[self.facets]]
-        last = cells.array[cells.offsets[self.facets + 1] - 1]
-        self.neighbours = np.where(first == last, -1, first + last - owned).astype(np.int32)
-        exterior = exterior_facet_indices(topology)
-        with together(points.mesh.comm):
-            if not np.isin(self.facets[self.neighbours < 0], exterior).all():
-                raise InputError(
-                    "the fabric needs ghost cells: build the mesh with "
-                    "ghost_mode=dolfinx.mesh.GhostMode.shared_facet"
-                )
+        self.facets = self.facets[:owned]
+        numbers = topology.index_map(top).local_range[0] + np.indices(self.facets.shape)[0]
+        totals, counts = Sums(topology.index_map(top - 1)).counted(self.facets, numbers)
+        behind = np.where(counts[self.facets] == 2, totals[self.facets] - numbers, -1)
+        self.halo, self.neighbours = Halo.across(points.comm, behind.astype(np.int64))
+        at = domain.variables(points.reference)
+        self.priority = np.mean(at["depth"] / at["thickness"], axis=1)
 
-        vertices = topology.connectivity(top, 0).array.reshape(-1, len(corners))
-        ours = vertices[: points.owned, face_corners]
-        self._their_corners = (ours[..., None] == vertices[self.neighbours][:, :, None]).argmax(-1)
-        places = points.coordinates(corners)
-        gap = places[: points.owned, face_corners[:, 0]]
+        vertices = topology.connectivity(top, 0).array[: owned * len(corners)]
+        vertices = topology.index_map(0).local_to_global(vertices).reshape(owned, len(corners))
+        theirs = self.halo.extended(vertices)[self.neighbours]
+        self._their_corners = (vertices[:, face_corners, None] == theirs[:, :, None]).argmax(-1)
+        places = self.halo.extended(domain.nodes[:owned, : len(corners)])
+        gap = places[:owned, face_corners[:, 0]]
         gap = gap - places[self.neighbours, self._their_corners[..., 0]]
-        size = np.ptp(places[: points.owned], axis=1).max(axis=1, keepdims=True)
+        size = np.ptp(places[:owned], axis=1).max(axis=1, keepdims=True)
         self.seams = (self.neighbours >= 0) & (abs(gap).max(axis=-1) > 1e-3 * size)
 
-        face_type = basix.cell.sub_entity_type(points.cell_type, top - 1, 0)
-        on_face, weights = basix.make_quadrature(face_type, 4)
-        face_element = basix.create_element(basix.ElementFamily.P, face_type, 1)
-        self._corner_basis = face_element.tabulate(0, on_face)[0, :, :, 0]
-        self._face_points = (self._corner_basis @ corners[face_corners]).reshape(-1, top)
-        areas = basix.cell.facet_jacobians(points.cell_type)
+        on_face, weights = cell.facet.quadrature(4)
+        self._corner_basis = cell.facet.shapes(on_face, degree=1)
+        self._face_points = cell.on_each_facet(on_face)
+        areas = basix.cell.facet_jacobians(cell.type)
         areas = np.sqrt(np.linalg.det(areas.transpose(0, 2, 1) @ areas))
-        normals = basix.cell.facet_outward_normals(points.cell_type) * areas[:, None]
+        normals = basix.cell.facet_outward_normals(cell.type) * areas[:, None]
         self._normals = normals[:, None, :] * weights[:, None]
         self._basis_at_corners = points.basis(corners)[0]
-        self.midpoints = corners[face_corners].mean(axis=1)
 
     def advection(
         self,
@@ -99,7 +92,7 @@ class Faces:
     ) -> Advection:
         """The operator for a velocity; no ice enters through the faces marked `closed`."""
         points = self.points
-        inside, weights = basix.make_quadrature(points.cell_type, 4)
+        inside, weights = points.domain.cell.quadrature(4)
         basis = points.basis(inside)
         volume_table = np.einsum("g,gi,kgj->gkij", weights, basis[0], basis[1:])
         count, (faces, on_face, _) = points.count, self._normals.shape
@@ -109,13 +102,14 @@ class Faces:
         own, entry = np.zeros((2, points.owned, count, count))
         upwind = np.zeros((points.owned, faces, count, count))
         outflow = np.zeros((points.owned, faces))
-        places = np.vstack([inside, self._face_points])
+        places, volumes = np.vstack([inside, self._face_points]), points.volumes
         for start in range(0, points.owned, _CHUNK):
             cells = slice(start, min(start + _CHUNK, points.owned))
             speed = points.values(velocity, places, cells)
             if mesh_velocity is not None:
                 speed[..., -1:] -= points.values(mesh_velocity, places, cells)
-            cofactors = points.metric(places, cells)[0]
+            inverses, determinants = points.metric(places, cells)
+            cofactors = inverses * determinants[..., None, None]
             carried = np.einsum(
                 "cgkd,cgd->cgk", cofactors[:, : len(inside)], speed[:, : len(inside)]
             )
@@ -133,12 +127,11 @@ class Faces:
             inner = np.tensordot(carried, volume_table, 2)
             divergence = np.tensordot(flux, traces, 2) - inner.sum(axis=1)
             own[cells] = inner + np.tensordot(inflow, squares, 2)
-            own[cells] += _slope_damping(divergence, points.volumes[cells])
+            own[cells] += _slope_damping(divergence, volumes[cells])
             entry[cells] = np.tensordot(inflow * outside, squares, 2)
             by_corner = np.einsum("cfg,fgiv->cfiv", inflow * ~outside, with_corners)
             upwind[cells] = by_corner @ self._basis_at_corners[self._their_corners[cells]]
             outflow[cells] = np.maximum(flux, 0).sum(axis=-1)
-        volumes = points.volumes[: points.owned]
         return Advection(own, upwind, entry, self.neighbours, volumes, outflow, self.seams)
 
 

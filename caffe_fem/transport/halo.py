@@ -1,7 +1,6 @@
 """Copying cell values from their owners to the ranks that hold them as ghosts."""
 
 import numpy as np
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -20,16 +19,20 @@ class Halo:
         self.bytes_sent = 0
 
     @classmethod
-    def of(cls, mesh: Mesh) -> "Halo":
-        cells = mesh.topology.index_map(mesh.topology.dim)
-        ghosts = [np.flatnonzero(cells.owners == rank) for rank in range(mesh.comm.size)]
-        wanted = mesh.comm.alltoall([cells.ghosts[chosen] for chosen in ghosts])
-        first = cells.local_range[0]
-        return cls(
-            mesh.comm,
-            {rank: numbers - first for rank, numbers in enumerate(wanted) if len(numbers)},
-            {rank: cells.size_local + chosen for rank, chosen in enumerate(ghosts) if len(chosen)},
-        )
+    def across(cls, comm: Comm, behind: NDArray) -> tuple["Halo", NDArray[np.int32]]:
+        """From the global numbers of the cells behind (owned cells, faces), or -1, to the halo and
+        those cells' rows. It is found from the faces, as a script's mesh may have no ghosts."""
+        starts = np.cumsum([0, *comm.allgather(len(behind))])
+        owners = np.searchsorted(starts, behind, side="right") - 1
+        is_foreign = (behind >= 0) & (owners != comm.rank)
+        ghosts, which = np.unique(behind[is_foreign], return_inverse=True)
+        rows = np.where(behind < 0, -1, behind - starts[comm.rank])
+        rows[is_foreign] = len(behind) + which
+        bounds = len(behind) + np.searchsorted(ghosts, starts)
+        ranks = np.unique(owners[is_foreign]).tolist()
+        sent = {rank: np.flatnonzero((owners == rank).any(axis=1)) for rank in ranks}
+        received = {rank: np.arange(bounds[rank], bounds[rank + 1]) for rank in ranks}
+        return cls(comm, sent, received), rows.astype(np.int32)
 
     @classmethod
     def serial(cls) -> "Halo":
@@ -54,6 +57,7 @@ class Halo:
     def extended(self, owned: NDArray) -> NDArray:
         """Append the ghost rows to an array over the owned cells. Collective."""
         ghosts = sum(map(len, self.received.values()))
-        values = np.concatenate([owned, np.empty((ghosts, *owned.shape[1:]), owned.dtype)])
+        values = np.empty((len(owned) + ghosts, *owned.shape[1:]), owned.dtype)
+        values[: len(owned)] = owned
         self.fill(values)
         return values

@@ -1,5 +1,6 @@
 """The temperature of the ice: advection, conduction and heating, up to the melting point."""
 
+import weakref
 from typing import Any
 
 import basix.ufl
@@ -8,53 +9,67 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from caffe_fem.dolfinx_internals import compile_form
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.jit import compile_form
-from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parallel import together
+from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import Solver
-from caffe_fem.physics.flow_law import YEAR
-from caffe_fem.physics.ice_state import in_situ_temperature, overburden
+from caffe_fem.physics.algebra import inner
+from caffe_fem.physics.flow_law import YEAR, homologous_temperature
+from caffe_fem.physics.ice_state import given_temperature, in_situ_temperature, overburden
+from caffe_fem.stokes.quadrature import CELL_DEGREE
 from caffe_fem.transport.active_set import BoundedSolver
+from caffe_fem.transport.carried import Carried, ImplicitStep, Motion, State
+from caffe_fem.transport.points import Points
 
 _WATT = 1e-6 * YEAR  # in MPa m^3 / yr
-_QUADRATURE_DEGREE = 4
+_PER_KELVIN = 0.2  # about d ln A / dT, which puts the temperature on the scale of ln E
+_BEND = 0.03  # K
 _BED, _SIDE = 1, 2
 _WARMEST_AIR = 60.0
 
 
-class HeatBalance:
+class HeatBalance(Carried):
     """`temperature` is continuous, of degree 2, in situ and in degrees Celsius.
 
-    Every method but `at` and `state` is collective.
+    `values` is the homologous temperature at `places`: the points, then those of the forms.
     """
+
+    name = "heat"
+    is_passive = False
 
     def __init__(
         self,
-        domain: Domain,
+        points: Points,
         heat: Heat,
         ice: Ice,
         velocity: Any,
         mesh_velocity: Any = None,
         solver: Solver = Solver(),  # noqa: B008  (frozen)
     ) -> None:
-        self._domain, self._heat, self._ice = domain, heat, ice
+        super().__init__(points)
+        self._domain = domain = points.domain
+        self._heat, self._ice = heat, ice
         mesh, cell = domain.mesh, domain.cell
         space = fem.functionspace(mesh, ("Lagrange", 2))
         self.temperature = fem.Function(space, name="temperature")
-        self._accepted, self._flux, self._ceiling, self._on_top = (
+        self._start, self._flux, self._ceiling, self._on_top = (
             fem.Function(space) for _ in range(4)
         )
         domain.interpolate_on(domain.top, 1.0, self._on_top, 0.0)
-        self.heating_points = cell.quadrature(_QUADRATURE_DEGREE)[0]
-        rule = basix.ufl.quadrature_element(cell.name, degree=_QUADRATURE_DEGREE)
+        self.heating_points = cell.quadrature(CELL_DEGREE)[0]
+        self.places = np.vstack([points.reference, self.heating_points])
+        rule = basix.ufl.quadrature_element(cell.name, degree=CELL_DEGREE)
         self._heating = fem.Function(fem.functionspace(mesh, rule))
         self._inverse_step = fem.Constant(mesh, 0.0)
         self._capacity = ice.density * heat.heat_capacity * 1e-6  # MPa/K
 
         self._forms = compile_form(self._equation(velocity, mesh_velocity), domain.comm)
         self._matrix = dolfinx.fem.petsc.create_matrix(self._forms[0])
+        # It is on the mesh's communicator, where nothing else would free it.
+        weakref.finalize(self, self._matrix.destroy).atexit = False
         self._load = fem.Function(space)
         self._owned = space.dofmap.index_map.size_local
         iterative = domain.dimension == 3 and solver.linear != "direct"
@@ -63,21 +78,36 @@ class HeatBalance:
         places[space.dofmap.list] = domain.nodes
         order = np.lexsort(places[: self._owned].round(4).T[::-1])
         self.solver = BoundedSolver(domain.comm, order, "the temperature", iterative)
+        self.start()
 
-    def set_initial(self, field: Field) -> None:
-        """Start from an in-situ temperature, capped at the melting point."""
-        self._domain.interpolate_on(None, field, self.temperature, 0.0, "ice.temperature")
+    def start(self) -> None:
+        """Take on `ice.temperature`."""
+        domain, ice = self._domain, self._ice
+
+        def in_situ(at: Variables) -> Array:
+            pressure = overburden(ice, at["depth"], domain.tilt)
+            return in_situ_temperature(given_temperature(ice, at, pressure), pressure)
+
+        domain.interpolate_on(None, in_situ, self.temperature, 0.0, "ice.temperature")
         self._set_melting_point()
         np.minimum(self.temperature.x.array, self._ceiling.x.array, out=self.temperature.x.array)
-        self.accept()
+        self.values = temperature_at(domain, ice, self.places, 0.0)
 
-    def solve(self, heating: Array, step: float | None = None, time: float = 0.0) -> None:
-        """Find the steady state, or take one implicit step from the last accepted state.
+    def advance(self, motion: Motion) -> None:
+        heating = inner(motion.stress, motion.strain_rate)
+        self.solve(self.points.interpolate(heating, self.heating_points), motion.step, motion.time)
+        self._read_values()
+        self.points.require_finite(self.values, "temperature")
+
+    def solve(self, heating: Array, step: ImplicitStep | None = None, time: float = 0.0) -> None:
+        """Find the steady state, or take one implicit step.
 
         `heating` is S:D in MPa/yr at `heating_points`. Boundary values are those at `time`.
         """
         domain, heat = self._domain, self._heat
-        self._inverse_step.value = 0.0 if step is None else 1 / step
+        self._inverse_step.value = 1 / step.length if step else 0.0
+        if step:
+            domain.fill(self._start, step.start[self.name])
         dofs = self._heating.function_space.dofmap.list[: len(heating)]
         self._heating.x.array[dofs] = heating / self._capacity if heat.strain_heating else 0.0
         flux = heat.geothermal_flux
@@ -100,22 +130,36 @@ class HeatBalance:
         )
         self.temperature.x.scatter_forward()
 
-    def accept(self) -> None:
-        """Make the present temperature the start of the next step."""
-        self._accepted.x.array[:] = self.temperature.x.array
-
     def at(self, reference_points: Array) -> Array:
         """The temperature as (cells, points), capped between the nodes as well."""
         domain = self._domain
-        values = domain.at_nodes(self.temperature) @ domain.cell.shapes(reference_points).T
+        values = self.state()[self.name] @ domain.cell.shapes(reference_points).T
         return np.minimum(values, self._melting_point(domain.variables(reference_points)["depth"]))
 
-    def state(self) -> Array:
-        return self._domain.at_nodes(self.temperature)[: self._domain.owned_cells]
+    def state(self) -> State:
+        return {self.name: self._domain.at_nodes(self.temperature)[: self.points.owned]}
 
-    def restore(self, state: Array) -> None:
-        self._domain.fill(self.temperature, state)
-        self.accept()
+    def restore(self, state: State) -> None:
+        if self.name in state:
+            self._domain.fill(self.temperature, state[self.name])
+            self._read_values()
+
+    def outputs(self) -> State:
+        return {}  # results hold the temperature at the nodes
+
+    def watched(self, end: float) -> Array:
+        return self.values[:, : self.points.count, None] / _BEND
+
+    def feedback(self) -> Array:
+        return _PER_KELVIN * self.values[..., None]
+
+    def set_feedback(self, values: Array) -> None:
+        self.values = np.clip(values[..., 0] / _PER_KELVIN, -100.0, 0.0)
+
+    def _read_values(self) -> None:
+        domain = self._domain
+        pressure = overburden(self._ice, domain.variables(self.places)["depth"], domain.tilt)
+        self.values = homologous_temperature(self.at(self.places), pressure)
 
     def _melting_point(self, depth: Array) -> Array:
         pressure = overburden(self._ice, depth, self._domain.tilt)
@@ -170,7 +214,7 @@ class HeatBalance:
         upwind = delay * ufl.dot(relative, ufl.grad(test))
         change = self._inverse_step * trial + ufl.dot(relative, ufl.grad(trial))
         conduction = ufl.dot(ufl.grad(trial), ufl.grad(test)) - curvature * upwind
-        source = self._heating + self._inverse_step * self._accepted
+        source = self._heating + self._inverse_step * self._start
 
         # Where fast ice enters through a side, conduction alone is too weak to impose that no
         # heat is conducted there, so the upwind conductivity joins it.
@@ -181,10 +225,17 @@ class HeatBalance:
 
         sides = (domain.cell_facet_tags > 0) & ~domain.top & ~domain.bottom
         tags = domain.tag_facets(_BED * domain.bottom + _SIDE * sides)
-        dx = ufl.dx(mesh, degree=_QUADRATURE_DEGREE)
-        ds = ufl.ds(mesh, subdomain_data=tags, degree=_QUADRATURE_DEGREE)
+        dx = ufl.dx(mesh, degree=CELL_DEGREE)
+        ds = ufl.ds(mesh, subdomain_data=tags, degree=CELL_DEGREE)
         return [
             (change * (test + upwind) + diffusivity * conduction) * width * dx
             + insulation * test * width * ds(_SIDE),
             source * (test + upwind) * width * dx + warming * self._flux * test * width * ds(_BED),
         ]
+
+
+def temperature_at(domain: Domain, ice: Ice, reference: Array, time: float) -> Array:
+    """The homologous temperature that `ice.temperature` stands for. Collective."""
+    at = domain.variables(reference, time)
+    with together(domain.comm):
+        return given_temperature(ice, at, overburden(ice, at["depth"], domain.tilt))

@@ -1,51 +1,51 @@
 """The quadrature points that carry the fabric. They are also the nodes of a degree-1 element."""
 
+from functools import cached_property
 from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from caffe_fem.errors import InputError
-from caffe_fem.parameters.fields import Array
-from caffe_fem.transport.halo import Halo
-
-_CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+from caffe_fem.errors import InputError, SolverError
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.parallel import together
+from caffe_fem.parameters.fields import Array, place_of
+from caffe_fem.physics.algebra import in_three_dimensions
+from caffe_fem.stokes.quadrature import invert
 
 
 class Points:
-    """Values at the points are arrays of shape (cells, points, ...), ghost cells last."""
+    """Values at the points are arrays of shape (owned cells, points, ...)."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
-        self.dimension = mesh.topology.dim
-        self.cell_type = mesh.basix_cell()
-        if self.cell_type.name not in _CELL_TYPES or mesh.geometry.dim != self.dimension:
-            raise InputError(
-                f"the fabric needs a 2-D or 3-D mesh of one of {', '.join(_CELL_TYPES)}, with as "
-                "many coordinates as dimensions"
-            )
-        self.reference, self.weights = basix.make_quadrature(self.cell_type, 2)
-        self.count = len(self.weights)
-        cells = mesh.topology.index_map(self.dimension)
-        self.owned = cells.size_local
-        self.cells = cells.size_local + cells.num_ghosts
-        self.halo = Halo.of(mesh)
-        self._vertex_element = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.comm, self.dimension = domain, domain.comm, domain.dimension
+        self.reference, self.weights = domain.cell.quadrature(2)
+        self.count, self.owned = len(self.weights), domain.owned_cells
+        self._vertex_element = basix.create_element(basix.ElementFamily.P, domain.cell.type, 1)
         self._to_vertices = np.linalg.inv(_tabulate(self._vertex_element, self.reference)[0])
-        self._geometry_element = _scalar_element(mesh.ufl_domain().ufl_coordinate_element())
-        self.update()
+        self._moves = -1
 
-    def update(self) -> None:
-        """Follow the mesh after it has moved."""
-        geometry = self.mesh.geometry
-        self.nodes = geometry.x[geometry.dofmaps[0], : self.dimension]
-        cofactors, determinant = self.metric(self.reference)
-        self._inverse_jacobian = cofactors / determinant[..., None, None]
-        self.volumes = determinant * self.weights
+    def _mapping(self) -> tuple[Array, Array]:
+        if self._moves != self.domain.moves:
+            self._moves, self._kept = self.domain.moves, self.metric(self.reference)
+        return self._kept
+
+    @property
+    def inverse_jacobians(self) -> Array:
+        return self._mapping()[0]
+
+    @property
+    def volumes(self) -> Array:
+        return self._mapping()[1] * self.weights
+
+    def metric(self, reference: Array, cells: slice = slice(None)) -> tuple[Array, Array]:
+        """Return J^-1 and |det J|."""
+        nodes = self.domain.nodes[: self.owned][cells]
+        inverses, determinants = invert(self.domain.cell.jacobians(nodes, reference))
+        return inverses, abs(determinants)
 
     def basis(self, reference: Array) -> Array:
         """The points' basis functions and their derivatives: (1 + dimension, places, points)."""
@@ -54,66 +54,86 @@ class Points:
     def interpolate(self, values: Array, reference: Array) -> Array:
         return np.einsum("gq,cq...->cg...", self.basis(reference)[0], values)
 
-    def coordinates(self, reference: Array) -> Array:
-        return _tabulate(self._geometry_element, reference)[0] @ self.nodes
-
-    def metric(self, reference: Array, cells: slice = slice(None)) -> tuple[Array, Array]:
-        """Return |det J| J^-1 and |det J|."""
-        derivatives = _tabulate(self._geometry_element, reference)[1:]
-        nodes = self.nodes[cells] - self.nodes[cells, :1]
-        tangents = [derivative @ nodes for derivative in derivatives]
-        if self.dimension == 2:
-            rows = [tangents[1][..., ::-1] * [1, -1], tangents[0][..., ::-1] * [-1, 1]]
-        else:
-            rows = [np.cross(tangents[k - 2], tangents[k - 1]) for k in range(3)]
-        determinant = np.sum(rows[0] * tangents[0], axis=-1)
-        return np.stack(rows, axis=-2) * np.sign(determinant)[..., None, None], abs(determinant)
-
     def values(
         self, function: fem.Function, reference: Array | None = None, cells: slice = slice(None)
     ) -> Array:
         """A Lagrange function's values: (cells, places, components)."""
-        element, nodal = _cellwise(function, cells)
+        element, nodal = self._cellwise(function, cells)
         return _tabulate(element, self.reference if reference is None else reference)[0] @ nodal
 
     def gradient(self, function: fem.Function) -> Array:
         """A Lagrange function's gradient at the points: (cells, points, components, dimension)."""
-        element, nodal = _cellwise(function, slice(None))
+        element, nodal = self._cellwise(function, slice(None))
         derivatives = [table @ nodal for table in _tabulate(element, self.reference)[1:]]
-        return np.stack(derivatives, axis=-1) @ self._inverse_jacobian
+        return np.stack(derivatives, axis=-1) @ self.inverse_jacobians
+
+    def velocity_gradient(self, velocity: fem.Function) -> Array:
+        """L as 3 x 3, without the trace that a finite element solution has from point to point."""
+        gradient = in_three_dimensions(self.gradient(velocity))
+        if (width := self.domain.width) is not None:
+            widening = self.gradient(width)[..., 0, 0] / self.values(width)[..., 0]
+            gradient[..., 1, 1] = self.values(velocity)[..., 0] * widening
+        return without_trace(gradient)
 
     def mean(self, values: NDArray) -> float:
         """The volume average over the whole mesh. Collective."""
-        volumes = self.volumes[: self.owned]
-        sums = np.array([np.sum(volumes * values[: self.owned]), volumes.sum()])
-        total, volume = self.mesh.comm.allreduce(sums)
+        volumes = self.volumes
+        total, volume = self.comm.allreduce(np.array([np.sum(volumes * values), volumes.sum()]))
         return float(total / volume)
-
-    def at_vertices(self, values: Array) -> Array:
-        return np.einsum("vq,cq...->cv...", self._to_vertices, values)
 
     def bounded(self, values: Array, low: float, high: float) -> Array:
         """Flatten each cell towards its mean until it stays within the bounds everywhere."""
         mean = np.clip(values @ self.weights / self.weights.sum(), low, high)[:, None]
-        deviation = self.at_vertices(values) - mean
+        deviation = values @ self._to_vertices.T - mean
         room = np.where(deviation > 0, high - mean, low - mean)
         share = np.divide(room, deviation, out=np.ones_like(room), where=abs(deviation) > abs(room))
         return mean + share.min(axis=1, keepdims=True) * (values - mean)
 
+    def require_finite(self, values: Array, what: str) -> None:
+        """Stop every rank, naming a cell whose values are not numbers. Collective."""
+        bad = ~np.isfinite(values.sum(axis=tuple(range(1, values.ndim))))
+        with together(self.comm):
+            if bad.any():
+                # It spreads downstream, so in most ice the highest is near its origin.
+                at = self.domain.variables(self.domain.cell.centre).select(bad)
+                place = place_of(at, int(at["z"].argmax()), "xz" if self.dimension == 2 else "xyz")
+                raise SolverError(
+                    f"the {what} became NaN{place}. Check the fields and the geometry there, or "
+                    "try more cells, a larger ice.stress_smoothing or some fabric.diffusivity"
+                )
+
+    @cached_property
+    def element(self) -> Any:
+        """The discontinuous degree-1 element whose nodes are the points."""
+        kind, identity = self.domain.cell.type, np.eye(self.count)
+        nodes = [[np.zeros((0, self.dimension)) for _ in each] for each in basix.topology(kind)]
+        matrices = [[np.zeros((0, 1, 0, 1)) for _ in each] for each in nodes]
+        nodes[-1][0], matrices[-1][0] = np.array(self.reference), identity[:, None, :, None]
+        mapping = basix.MapType.identity, basix.SobolevSpace.L2
+        return basix.ufl.custom_element(
+            kind, [], identity, nodes, matrices, 0, *mapping, True, 1, 1
+        )
+
+    def _cellwise(self, function: fem.Function, cells: slice) -> tuple[Any, Array]:
+        space = function.function_space
+        element = space.ufl_element()
+        scalar = element.sub_elements[0] if element.sub_elements else element
+        if (
+            scalar.is_mixed
+            or scalar.is_quadrature
+            or scalar.element_family != basix.ElementFamily.P
+        ):
+            raise InputError(f"a function in a Lagrange space is needed here, not one in {element}")
+        dofs = space.dofmap.list[: self.owned][cells, :, None]
+        values = function.x.array[dofs * space.dofmap.bs + np.arange(space.dofmap.bs)]
+        return scalar.basix_element, values.reshape(len(dofs), scalar.dim, space.value_size)
+
+
+def without_trace(tensor: Array) -> Array:
+    """The vertical entry gives way, so that plane flow stays plane on a 3-D mesh."""
+    tensor[..., 2, 2] = -tensor[..., 0, 0] - tensor[..., 1, 1]
+    return tensor
+
 
 def _tabulate(element: Any, reference: Array) -> Array:
     return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
-
-
-def _scalar_element(element: Any) -> Any:
-    scalar = element.sub_elements[0] if element.sub_elements else element
-    if scalar.is_mixed or scalar.is_quadrature or scalar.element_family != basix.ElementFamily.P:
-        raise InputError(f"a function in a Lagrange space is needed here, not one in {element}")
-    return scalar.basix_element
-
-
-def _cellwise(function: fem.Function, cells: slice) -> tuple[Any, Array]:
-    space = function.function_space
-    element = _scalar_element(space.ufl_element())
-    dofs: NDArray = space.dofmap.list[cells, :, None] * space.dofmap.bs + np.arange(space.dofmap.bs)
-    return element, function.x.array[dofs].reshape(len(dofs), element.dim, space.value_size)

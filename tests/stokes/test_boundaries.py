@@ -8,7 +8,7 @@ pytest.importorskip("dolfinx")
 import ufl
 from dolfinx import fem
 
-from caffe_fem.jit import compile_form
+from caffe_fem.dolfinx_internals import compile_form
 from caffe_fem.parameters.boundaries import (
     Cryostatic,
     Free,

@@ -8,22 +8,9 @@ from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.physics.ice_state import given_temperature, isotropic_softness, overburden
-from caffe_fem.sphere.rates import check_model
 
 
 def check_column(problem: ColumnProblem) -> None:
-    check_model(problem.fabric)
-    for name, sound, cure in (
-        ("thickness", 0 < problem.thickness < np.inf, "a positive number of metres"),
-        ("slope", 0 <= problem.slope < np.inf, "the fall per metre; x points downhill"),
-        ("accumulation", 0 <= problem.accumulation < np.inf, "0 or more, in m/yr"),
-        ("kink_depth_fraction", 0 <= problem.kink_depth_fraction <= 1, "a number from 0 to 1"),
-        ("spreading", 0 <= problem.spreading <= 1, "a number from 0 to 1"),
-        ("symmetry", problem.symmetry in ("none", "vertical"), '"none" or "vertical"'),
-        ("branch", problem.branch in ("hard", "soft"), '"hard" or "soft"'),
-    ):
-        if not sound:
-            raise InputError(f"column.{name}: is {getattr(problem, name)!r}; give {cure}")
     if problem.fabric.evolves and problem.accumulation == 0:
         raise InputError(
             "column.accumulation: with 0, no ice sinks from the surface to carry a fabric; "

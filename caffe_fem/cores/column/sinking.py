@@ -14,7 +14,7 @@ import numpy as np
 
 from caffe_fem.cores.column.forcing import place, setting, vertical_motion
 from caffe_fem.cores.column.shear import SHEAR, ShearLaw
-from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.fields import Array, evaluate
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.deformation import DeformationSlope, ExactFabric, turning_tensor
@@ -130,10 +130,7 @@ class _SinkingIce:
             "T": np.asarray(temperature),
             "d": np.asarray(strain_rate),
         }
-        return [
-            float(rates.parameter(self.fabric, name, at)) if callable(field) else field
-            for name, field in zip(rates.PARAMETERS, fields, strict=True)
-        ]
+        return [float(evaluate(field, at)) if callable(field) else field for field in fields]
 
     def set_clocks(self, depth: float) -> None:
         """After each step, slow the shear as far as needed, and the rest no further than that."""

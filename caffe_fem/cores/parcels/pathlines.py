@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from caffe_fem.case.arguments import checked_material
 from caffe_fem.cores.parcels.history import ParcelHistory
 from caffe_fem.cores.parcels.segments import START, Segments, deformations, distributions
 from caffe_fem.errors import InputError
@@ -44,8 +45,7 @@ def advance_parcels(
 
     The result holds the first time, every `every`-th after it, and the last.
     """
-    fabric, ice = fabric or FabricModel(), ice or Ice()
-    rates.check_model(fabric)
+    ice, fabric = checked_material(ice, fabric)
     if not isinstance(every, int | np.integer) or every < 1:
         raise InputError(f"every: is {every!r}; give a whole number of 1 or more")
     times, gradients, temperatures = _checked(times, velocity_gradient, temperature, ice)

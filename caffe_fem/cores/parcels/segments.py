@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from caffe_fem.parameters.fabric import FabricModel
-from caffe_fem.parameters.fields import Array, Variables
+from caffe_fem.parameters.fields import Array, Variables, evaluate
 from caffe_fem.physics import effective_strain_rate
 from caffe_fem.sphere import rates
 from caffe_fem.sphere.deformation import propagator, turning_tensor, unit
@@ -38,7 +38,7 @@ class Segments:
         strain_rate -= np.einsum("...ii", gradients)[..., None, None] * (np.eye(3) / 3)
         size = effective_strain_rate(strain_rate)
         iota, diffusivity, migration_rate = (
-            rates.parameter(fabric, name, {**at, "d": size}) for name in rates.PARAMETERS
+            evaluate(getattr(fabric, name), {**at, "d": size}) for name in rates.PARAMETERS
         )
         return cls(
             strain_rate=strain_rate,

@@ -35,7 +35,6 @@ class Parcel:
 def solve_parcel(problem: ParcelProblem) -> Parcel:
     """Follow the parcel."""
     fabric = problem.fabric
-    rates.check_model(fabric)
     segments, times, rows, leading = _segments(problem)
     strain = np.concatenate([[0], np.cumsum(segments.strain)])[rows]
     progress = strain if strain[-1] > 0 else times[rows]

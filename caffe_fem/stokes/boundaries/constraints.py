@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from caffe_fem.geometry.reference import Indices
-from caffe_fem.parameters.boundaries import NoSlip, Velocity
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.boundaries.fluxes import Crossing
 from caffe_fem.stokes.nodes import Nodes
@@ -58,7 +57,7 @@ def constrain(nodes: Nodes, crossings: Sequence[Crossing], dimension: int) -> Co
             face_speeds = np.einsum("nij,nj->ni", face_directions, velocity)
             given[on_face] += velocity
             givers[on_face] += 1
-        held[on_face] |= isinstance(crossing.face.condition, NoSlip | Velocity)
+        held[on_face] |= crossing.constraint.sticks
         directions[on_face] += face_directions
         speeds[on_face] += face_speeds
 

@@ -7,8 +7,8 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.messages import note
-from caffe_fem.parameters.boundaries import NoSlip, Outflow, Slip, Velocity
-from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.boundaries import Constraint
+from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.quadrature import Face
 
 # A flux worked out from a boundary's length on the map misses its slope by about this much.
@@ -19,29 +19,23 @@ _NOTED_MISMATCH = 0.001
 class Crossing:
     """The outward normal `speed` at one boundary's nodes, and a `velocity` where it gives one."""
 
-    def __init__(self, face: Face, exponent: float) -> None:
-        self.face = face
+    def __init__(self, face: Face, constraint: Constraint) -> None:
+        self.face, self.constraint = face, constraint
         self.velocity: Array | None = None
         self._node_areas = (face.loads(face.normals) * face.node_normals).sum(axis=-1)
-        condition = face.condition
-        if isinstance(condition, Velocity):
-            self.velocity = self._given(condition, at_nodes=True)
+        if constraint.velocity:
+            self.velocity = self._given(constraint.velocity, at_nodes=True)
             self.speed = (self.velocity * face.node_normals).sum(axis=-1)
-            between = (self._given(condition, at_nodes=False) * face.normals).sum(axis=-1)
-        elif isinstance(condition, Outflow):
-            depth = face.at_nodes["depth"] / face.at_nodes["thickness"]
-            self.speed = 1 - depth ** (exponent + 1)
-            between = self.speed @ face.shapes.T
+            between = (self._given(constraint.velocity, at_nodes=False) * face.normals).sum(axis=-1)
         else:
-            assert isinstance(condition, Slip | NoSlip)
-            inflow = condition.inflow if isinstance(condition, Slip) else 0.0
-            self.speed = -face.sample(inflow, "inflow", at_nodes=True)
-            between = -face.sample(inflow, "inflow")
+            self.speed = -face.sample(constraint.inflow, "inflow", at_nodes=True)
+            between = -face.sample(constraint.inflow, "inflow")
         # How far the flux through the nodes may be from that of the user's field.
-        self.uncertainty = np.abs(self.fluxes() - (between * face.weights).sum(axis=1)).sum()
+        missed = self.fluxes() - (between * face.weights).sum(axis=1)
+        self.uncertainty = np.abs(missed).sum() * (constraint.flux is None)
 
-    def _given(self, condition: Velocity, at_nodes: bool) -> Array:
-        return np.stack([self.face.sample(v, "value", at_nodes) for v in condition.value], axis=-1)
+    def _given(self, components: Sequence[Field], at_nodes: bool) -> Array:
+        return np.stack([self.face.sample(v, "value", at_nodes) for v in components], axis=-1)
 
     def fluxes(self) -> Array:
         """Out through each facet."""
@@ -72,13 +66,13 @@ def share_outflow(crossings: Sequence[Crossing], snowfall: float) -> None:
     """Give each outflow its flux, or else its share of the net inflow. Collective."""
     sharing, net_inflow = [], snowfall
     for crossing in crossings:
-        face = crossing.face
-        if isinstance(face.condition, Outflow):
-            if face.condition.flux is None:
-                sharing.append(crossing)
-                continue
+        face, flux = crossing.face, crossing.constraint.flux
+        if flux == "share":
+            sharing.append(crossing)
+            continue
+        if flux is not None:
             breadth = face.comm.allreduce((face.weights / face.at_points["thickness"]).sum())
-            crossing.carry(face.condition.flux * breadth)
+            crossing.carry(flux * breadth)
         net_inflow -= crossing.flux()
     for crossing in sharing:
         crossing.carry(net_inflow / len(sharing))

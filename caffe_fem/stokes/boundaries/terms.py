@@ -7,24 +7,27 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
+from caffe_fem.geometry.reference import Mask
 from caffe_fem.messages import note
+from caffe_fem.parallel import together
 from caffe_fem.parameters.boundaries import (
     Boundary,
-    Free,
-    NoSlip,
-    Ocean,
-    Outflow,
-    Slip,
-    Velocity,
 )
-from caffe_fem.parameters.fields import Array, Field, is_zero
+from caffe_fem.parameters.fields import Array, Field, evaluate, is_zero
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.ice_state import overburden
+from caffe_fem.stokes.boundaries.conditions import resolve
 from caffe_fem.stokes.boundaries.constraints import constrain
-from caffe_fem.stokes.boundaries.defaults import case_key, fixes_normal_speed, resolve
 from caffe_fem.stokes.boundaries.fluxes import Crossing, balance, share_outflow
 from caffe_fem.stokes.boundaries.rigid import check_held
-from caffe_fem.stokes.boundaries.tractions import Drag, Resistance, SurfaceLoad
+from caffe_fem.stokes.boundaries.tractions import (
+    DerivedDrag,
+    Drag,
+    Resistance,
+    SurfaceLoad,
+    sliding_law,
+)
+from caffe_fem.stokes.laws import PointLaw
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Face, Interior
 
@@ -42,9 +45,9 @@ class BoundaryTerms:
     ) -> None:
         self._domain, self._nodes, self._ice = domain, nodes, ice
         self._accumulation = accumulation
-        self.conditions = resolve(domain, given)
-        self._keys = {name: case_key(name, given, domain) for name in self.conditions}
-        self.is_closed = all(map(fixes_normal_speed, self.conditions.values()))
+        self._conditions = resolve(domain, given, ice)
+        self.is_closed = all(condition.constraint for condition in self._conditions.values())
+        self._sliding_laws: dict[str, PointLaw] = {}
         self.faces: list[Face] = []
         self.drags: list[Drag] = []
         self.surface_step = 0.0
@@ -52,12 +55,8 @@ class BoundaryTerms:
     def update(self, interior: Interior, time: float) -> None:
         """Evaluate every field on the mesh as it stands, and check the result. Collective."""
         domain, nodes, is_first = self._domain, self._nodes, not self.faces
-        self.faces = [
-            Face(domain, nodes, name, condition, self._keys[name], time)
-            for name, condition in self.conditions.items()
-        ]
-        fixed = [face for face in self.faces if fixes_normal_speed(face.condition)]
-        open_faces = [face for face in self.faces if not fixes_normal_speed(face.condition)]
+        self.faces = [Face(domain, nodes, *named, time) for named in self._conditions.items()]
+        open_faces = [face for face in self.faces if not face.constraint]
         tops = [face for face in self.faces if domain.comm.allreduce(face.is_top.sum())]
         self.open_tops = [face for face in tops if face in open_faces]
         if self._accumulation is not None and not self.open_tops:
@@ -72,7 +71,7 @@ class BoundaryTerms:
             if self._accumulation is not None
         ]
 
-        self.crossings = [Crossing(face, self._ice.exponent) for face in fixed]
+        self.crossings = [Crossing(face, face.constraint) for face in self.faces if face.constraint]
         snowfall = domain.comm.allreduce(sum(load.supply() for load in self._surface_loads))
         share_outflow(self.crossings, snowfall)
         if self.is_closed:
@@ -81,10 +80,10 @@ class BoundaryTerms:
             self._note_idle_outflows()
         self.constraints = constrain(nodes, self.crossings, domain.dimension)
 
-        earlier, self.drags = self.drags, [Drag(face) for face in fixed if _has_drag(face)]
+        earlier, self.drags = self.drags, list(filter(None, map(self._drag, self.faces)))
         for old, new in zip(earlier, self.drags, strict=False):
             new.direction = old.direction
-        if not any(isinstance(face.condition, NoSlip | Velocity) for face in fixed):
+        if not any(crossing.constraint.sticks for crossing in self.crossings):
             check_held(domain, nodes, interior, self.constraints, self.drags)
         self._loads = [(face, self._pressure_load(face)) for face in open_faces]
 
@@ -96,25 +95,45 @@ class BoundaryTerms:
 
     def _note_idle_outflows(self) -> None:
         for crossing in self.crossings:
-            if crossing.face.condition == Outflow() and crossing.flux() == 0:
+            if crossing.constraint.flux == "share" and crossing.flux() == 0:
                 note(
                     f"{crossing.face.key}: no boundary sets an inflow, so this outflow carries no "
                     'ice and acts as a wall. Give it a flux, or use type = "cryostatic".',
                     self._domain.comm,
                 )
 
+    def _drag(self, face: Face) -> Drag | None:
+        if face.traction.drag is None:
+            return None if is_zero(face.traction.friction) else Drag(face)
+        if face.name not in self._sliding_laws:
+            self._sliding_laws[face.name] = sliding_law(face, self._domain, face.traction.drag)
+        return DerivedDrag(face, self._domain, self._sliding_laws[face.name])
+
     def _pressure_load(self, face: Face) -> Array:
         """The forces of the outside pressure, less the overburden that the solver leaves out."""
-        ice, condition, tilt = self._ice, face.condition, self._domain.tilt
-        suction = np.zeros_like(face.weights)
-        if isinstance(condition, Free | Ocean):
-            suction += overburden(ice, face.overburden_depth, tilt)
-        if isinstance(condition, Ocean):
-            angle = np.radians(tilt)
-            height = face.at_points["z"] * np.cos(angle) - face.at_points["x"] * np.sin(angle)
-            water_weight = condition.water_density * ice.gravity * 1e-6
-            suction -= water_weight * np.maximum(condition.sea_level - height, 0)
+        suction = -face.sample(face.traction.pressure, "pressure")
+        if not face.traction.cryostatic:
+            suction += overburden(self._ice, face.overburden_depth, self._domain.tilt)
         return face.loads(suction[..., None] * face.normals)
+
+    def sealed(self, time: float) -> Mask:
+        """The facets that admit no ice, as (owned cells, facets). Collective.
+
+        Slip and the surface's motion hold only on average over a facet, and what leaks must not
+        pass for new ice.
+        """
+        domain = self._domain
+        tags = domain.cell_facet_tags[: domain.owned_cells]
+        inflows = [] if self._accumulation is None else [(domain.top, self._accumulation)]
+        for name, (_, constraint, _) in self._conditions.items():
+            if constraint and not constraint.velocity and constraint.flux is None:
+                inflows.append((tags == domain.tags[name], constraint.inflow))
+        sealed = np.zeros(tags.shape, dtype=bool)
+        with together(domain.comm):
+            for facets, inflow in inflows:
+                at = domain.facet_variables(facets, domain.cell.facet.centre, time)
+                sealed[facets[: len(tags)]] = evaluate(inflow, at)[:, 0] <= 0
+        return sealed
 
     @property
     def is_confined(self) -> bool:
@@ -146,7 +165,3 @@ class BoundaryTerms:
         for drag in self.drags:
             face = drag.face
             drag.follow(face.shapes @ old[face.nodes], face.shapes @ new[face.nodes])
-
-
-def _has_drag(face: Face) -> bool:
-    return isinstance(face.condition, Slip) and not is_zero(face.condition.friction)

@@ -5,10 +5,14 @@ from typing import Protocol
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.parameters.boundaries import Slip
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.parallel import together
+from caffe_fem.parameters.boundaries import DragLaw
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.quadrature import Face
+from caffe_fem.stokes.laws import PointLaw, off_zero, steered
+from caffe_fem.stokes.quadrature import Face, unit
 
+USUAL_STRESS, _USUAL_SPEED = 0.1, 10.0  # MPa and m/yr, for a first guess
 SLIDING_SPEED_FLOOR = 1e-7  # m/yr; keeps the drag's slope finite at rest
 
 
@@ -31,17 +35,10 @@ class Drag:
     """
 
     def __init__(self, face: Face) -> None:
-        assert isinstance(face.condition, Slip)
         self.face = face
-        self.exponent = face.condition.exponent
-        self.friction = face.sample(face.condition.friction, "friction")
-        least = face.comm.allreduce(self.friction.min(initial=0.0), op=min)
-        if least < -1e-12 * face.comm.allreduce(self.friction.max(initial=0.0), op=max):
-            raise InputError(
-                f"{face.key}.friction: falls to {least:.4g}, but must be at least 0 everywhere; "
-                "max(..., 0) keeps it so"
-            )
-        self.friction = np.maximum(self.friction, 0)
+        self.exponent = face.traction.exponent
+        self.is_linear = self.exponent == 1
+        self.friction = face.sample(face.traction.friction, "friction")
         normals = face.normals
         self.along = np.eye(normals.shape[-1]) - normals[..., :, None] * normals[..., None, :]
         self.direction = np.zeros_like(normals)
@@ -75,6 +72,55 @@ class Drag:
         growth = (old * (new - old)).sum(axis=-1, keepdims=True) / speed**2
         direction = new / speed - self.direction * growth
         self.direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True).clip(1)
+
+
+class DerivedDrag(Drag):
+    """A script's own sliding law, from `sliding_law`. Making one is collective."""
+
+    def __init__(self, face: Face, domain: Domain, law: PointLaw) -> None:
+        super().__init__(face)
+        self._law, self._shape = law, (domain.owned_cells, len(domain.cell.facet_vertices))
+        self.is_linear = False
+        # The linear law that agrees at a usual speed makes the first guess.
+        usual = _USUAL_SPEED * unit(self.along @ np.array([1.0, 0.01, 0.3][-domain.dimension :]))
+        self.friction = (self._evaluated(usual) * usual).sum(axis=-1) / _USUAL_SPEED**2
+        with together(face.comm):
+            if not (np.isfinite(self.friction) & (self.friction >= 0)).all():
+                raise InputError(
+                    f"{face.key}.drag: it must be finite, and point the same way as the velocity"
+                )
+
+    def _evaluated(self, sliding: Array, derivative: bool = False) -> Array:
+        face = self.face
+        arguments = np.ones((*self._shape, *sliding.shape[1:]))
+        arguments[face.cells, face.facets] = sliding
+        flat = arguments.reshape(
+            self._shape[0], self._shape[1] * len(face.points), sliding.shape[2]
+        )
+        values = self._law(flat, face.cells, derivative)
+        values = values.reshape(len(values), self._shape[1], len(face.points), *values.shape[2:])
+        return values[np.arange(len(values)), face.facets]
+
+    def traction(self, velocity: Array) -> Array:
+        if self.reference_stress is not None:
+            return super().traction(velocity)
+        drag = self._evaluated(off_zero(self._sliding(velocity)[0], 1))
+        return np.einsum("fqij,fqj->fqi", self.along, drag)
+
+    def tangent(self, velocity: Array) -> Array:
+        if self.reference_stress is not None:
+            return self.friction[..., None, None] * self.along
+        sliding, speed = self._sliding(velocity)
+        sliding = off_zero(sliding, 1)
+        drag, slope = self._evaluated(sliding), self._evaluated(sliding, derivative=True)
+        return self.along @ steered(sliding, drag, slope, speed * self.direction) @ self.along
+
+
+def sliding_law(face: Face, domain: Domain, drag: DragLaw) -> PointLaw:
+    """At the face's points on every facet of a cell, so that one kernel serves them all."""
+    points = domain.cell.on_each_facet(face.points)
+    rule = points, np.ones(len(points))
+    return PointLaw(domain, rule, (domain.dimension,), drag, f"{face.key}.drag")
 
 
 class SurfaceLoad:

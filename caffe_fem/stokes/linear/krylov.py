@@ -145,7 +145,8 @@ class LinearSolver:
         if self._domain.comm.allreduce(int(not np.isfinite(residual).all())):
             raise SolverError(
                 "the forces in the Stokes solve overflowed; check the units of the rate factor, "
-                "the friction and the boundaries' speeds"
+                "the friction and the boundaries' speeds, and that any law of your own is finite "
+                "in ice at rest"
             )
         patience = 6 if self.is_iterative else 8
         afresh |= self._wasted >= patience or "ksp_type" in self._options.chosen

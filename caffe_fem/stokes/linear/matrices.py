@@ -12,6 +12,7 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.jit import compile_c
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.algebra import symmetric
 from caffe_fem.stokes.boundaries.constraints import Constraints
 from caffe_fem.stokes.linear.sparse import SparseMatrix, components
 from caffe_fem.stokes.nodes import Nodes, grouped
@@ -25,10 +26,23 @@ class Linearisation:
     """The state about which Newton's method steps. Arrays are (owned cells, points, ...)."""
 
     viscosity: Array
-    exponent: float
-    direction: Array  # D/d
-    estimate: Array  # tau, the estimate of D/d that the method keeps
     faces: Sequence[tuple[Face, Array]]  # the boundaries' tangents
+    tangent: Array | None = None  # dS/dD of any law; or else, for a power law:
+    exponent: float = 1.0
+    direction: Array | None = None  # D/d
+    estimate: Array | None = None  # tau, the estimate of D/d that the method keeps
+
+    @property
+    def is_symmetric(self) -> bool:
+        """As it is for every law that has a potential."""
+        matrices = [tangent for _, tangent in self.faces]
+        if self.tangent is not None:
+            size = self.tangent.shape[-1] ** 2
+            matrices.append(self.tangent.reshape(*self.viscosity.shape, size, size))
+        return all(
+            (abs(m - symmetric(m)).sum((-2, -1)) <= 1e-6 * abs(m).sum((-2, -1))).all()
+            for m in matrices
+        )
 
 
 class Matrices:
@@ -36,6 +50,7 @@ class Matrices:
 
     For multigrid, give the `strong` axes. Then there are also `coarse`, the viscous block for
     degree 1, and `lines`, its part within the lines or planes of nodes along those axes, if any.
+    All are symmetric, for the preconditioners. The rest of the viscous block, if any, is `skew`.
     """
 
     def __init__(
@@ -52,6 +67,7 @@ class Matrices:
         self.mass = SparseMatrix(comm, (vertices.size,) * 2, corners, corners)
         self.linear = np.ascontiguousarray(domain.cell.shapes(domain.cell.nodes, 1).round(12))
         self.coarse = self.lines = None
+        self.skew: SparseMatrix | None = None
         if strong is not None:
             self.coarse = SparseMatrix(comm, (vertices.size,) * 2, corners, corners, dimension)
         if strong:
@@ -87,13 +103,17 @@ class Matrices:
         """Collective."""
         interior, size = self.interior, self._unknowns.shape[1]
         coarse = self.coarse if coarse_too else None
-        targets = [matrix for matrix in (self.viscous, self.lines, coarse) if matrix]
+        if not self.skew and self.domain.comm.allreduce(not state.is_symmetric):
+            nodes = self.nodes.numbers[self.nodes.of_cells]
+            sizes = self.nodes.size, self.nodes.size
+            self.skew = SparseMatrix(self.domain.comm, sizes, nodes, nodes, self.domain.dimension)
+        targets = [matrix for matrix in (self.viscous, self.lines, coarse, self.skew) if matrix]
         for matrix in targets:
             matrix.clear()
         facets = [(face, _facet_blocks(face, tangent)) for face, tangent in state.faces]
         by_cell = (
-            *(interior.inverse_jacobians, interior.widening, state.viscosity * interior.weights),
-            *(state.estimate, state.direction),
+            *(interior.inverse_jacobians, interior.widening, interior.weights, state.viscosity),
+            *(state.estimate, state.direction, state.tangent),
         )
         batch = max(_BATCH_BYTES // (8 * size**2), 32)
         work = np.empty((batch, size, size))
@@ -104,7 +124,7 @@ class Matrices:
             self._call(
                 "viscous",
                 *(count, (1 - 1 / state.exponent) / 2, interior.shapes, interior.gradients),
-                *(values[span] for values in by_cell),
+                *(None if values is None else values[span] for values in by_cell),
                 work,
             )
             for face, blocks in facets:
@@ -114,6 +134,11 @@ class Matrices:
                     "add_facets", high - low, blocks.shape[1], *where, blocks[low:high], work
                 )
             projectors = self.projectors[self.nodes.of_cells[span]]
+            if self.skew:
+                skew = work[:count] - symmetric(work[:count])
+                work[:count] -= skew
+                self._call("constrain", count, projectors, self.linear, skew, None)
+                self.skew.add(skew, first)
             wanted = coarse_work if coarse else None
             self._call("constrain", count, projectors, self.linear, work, wanted)
             self.viscous.add(work[:count], first)

@@ -40,8 +40,7 @@ def strong_axes(domain: Domain) -> list[int]:
     """The axes along which an extruded mesh's cells are thin, and nodes strongly coupled."""
     if domain.layers is None:
         return []
-    middle = domain.cell.vertices.mean(axis=0, keepdims=True)
-    edges = domain.cell.jacobians(domain.nodes[: domain.owned_cells], middle)[:, 0]
+    edges = domain.cell.jacobians(domain.nodes[: domain.owned_cells], domain.cell.centre)[:, 0]
     totals = domain.comm.allreduce(np.log(np.linalg.norm(edges, axis=1)).sum(axis=0))
     lengths = np.exp(totals / domain.comm.allreduce(domain.owned_cells))
     *horizontal, vertical = range(domain.dimension)

@@ -39,6 +39,8 @@ class ScaledSystem:
         viscous, gradient = self._matrices.viscous.mat, self._matrices.gradient.mat
         self._velocity.array_w[:], self._pressure.array_w[:] = np.split(step.array_r, [self.split])
         viscous.mult(self._velocity, self._force)
+        if skew := self._matrices.skew:
+            skew.mat.multAdd(self._velocity, self._force, self._force)
         gradient.multAdd(self._pressure, self._force, self._force)
         gradient.multTranspose(self._velocity, self._source)
         self.weigh(

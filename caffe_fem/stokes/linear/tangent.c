@@ -72,12 +72,31 @@ static void stresses(double gradient[NODES][TERMS], double viscosity, double sof
         }
 }
 
-/* `viscosity` holds eta times the quadrature weight, and `softening` is (1 - 1/n) / 2. */
+/* The same for any law, from its derivative dS/dD. */
+static void derived_stresses(double gradient[NODES][TERMS], double weight,
+                             const double tangent[RANK][RANK][RANK][RANK], row stress[DIM][TERMS])
+{
+    memset(stress, 0, sizeof(row[DIM][TERMS]));
+    for (int a = 0; a < DIM; a++)
+        for (int k = 0; k < (a == 0 ? TERMS : DIM); k++) {
+            const double (*slope)[RANK] = k == DIM ? tangent[1][1] : tangent[AXIS(a)][AXIS(k)];
+            for (int j = 0; j < NODES; j++)
+                for (int b = 0; b < DIM; b++) {
+                    double sum = TUBE && b == 0 ? slope[1][1] * gradient[j][TERMS - 1] : 0;
+                    for (int m = 0; m < DIM; m++)
+                        sum += slope[AXIS(b)][AXIS(m)] * gradient[j][m];
+                    stress[a][k].entries[j * DIM + b] = weight * sum;
+                }
+        }
+}
+
+/* `softening` is (1 - 1/n) / 2. Unless `tangent` is null, it stands in for the power law. */
 void viscous(int64_t cells, double softening, const double shapes[POINTS][NODES],
              const double derivatives[POINTS][NODES][DIM],
              const double inverse_jacobian[][POINTS][DIM][DIM], const double widening[][POINTS],
-             const double viscosity[][POINTS], const double tau[][POINTS][RANK][RANK],
-             const double direction[][POINTS][RANK][RANK], double matrix[][SIZE][SIZE])
+             const double weight[][POINTS], const double viscosity[][POINTS],
+             const double tau[][POINTS][RANK][RANK], const double direction[][POINTS][RANK][RANK],
+             const double tangent[][POINTS][RANK][RANK][RANK][RANK], double matrix[][SIZE][SIZE])
 {
     double gradient[POINTS][NODES][TERMS];
     row stress[POINTS][DIM][TERMS];
@@ -93,8 +112,11 @@ void viscous(int64_t cells, double softening, const double shapes[POINTS][NODES]
                 if (TUBE)
                     gradient[q][i][TERMS - 1] = shapes[q][i] * widening[c][q];
             }
-            stresses(gradient[q], viscosity[c][q], softening, tau[c][q], direction[c][q],
-                     stress[q]);
+            if (tangent)
+                derived_stresses(gradient[q], weight[c][q], tangent[c][q], stress[q]);
+            else
+                stresses(gradient[q], viscosity[c][q] * weight[c][q], softening, tau[c][q],
+                         direction[c][q], stress[q]);
         }
         for (int a = 0; a < DIM; a++)
             for (int first = 0; first < NODES; first += ROWS) {

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from caffe_fem.geometry.domain import Domain
 from caffe_fem.parameters.fields import Array
 from caffe_fem.transport.advection import Advection
 from caffe_fem.transport.fabric.kernel import DIFFUSIVITY, MIGRATION, ROTATION, Equation, Kernel
@@ -18,6 +19,7 @@ from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.schedule import Schedule
 
 _SWEEPS = 4
+_MOST_TUBES_ACROSS = 32  # every rank holds the cross-section, so it must stay small
 
 
 class CrossSection:
@@ -93,3 +95,18 @@ class CrossSection:
     def _mean(self, values: Array) -> Array:
         weighted = self._sum(values * self._fine.advection.volumes[:, None])
         return weighted / self._advection.volumes[:, None]
+
+
+def streamtubes(domain: Domain) -> NDArray | None:
+    """Number the rows of cells along a periodic direction, for the owned cells. Collective."""
+    if not domain.periodic or domain.layers is None:
+        return None
+    layers = domain.layers[: domain.owned_cells]
+    if domain.dimension == 2:
+        return layers
+    across = domain.nodes[: domain.owned_cells, :, 1 if "x" in domain.periodic else 0]
+    low = domain.comm.allreduce(across.min(initial=np.inf), MPI.MIN)
+    span = domain.comm.allreduce(across.max(initial=-np.inf), MPI.MAX) - low
+    width = domain.comm.allreduce(np.ptp(across, axis=1).max(initial=0), MPI.MAX)
+    rows = min(round(span / width), _MOST_TUBES_ACROSS)
+    return layers * rows + ((across.mean(axis=1) - low) / span * rows + 1e-6).astype(int)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.jit import compile_c
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.algebra import symmetric
 from caffe_fem.sphere import moments
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.transport.advection import Advection
@@ -40,7 +41,7 @@ class Equation:
 
 def coefficients_of(gradient: Array, iota: Array, diffusivity: Array, migration: Array) -> Array:
     """Pack what drives the fabric at each point, as `sweep.h` lists it."""
-    strain_rate = (gradient + gradient.swapaxes(-1, -2)) / 2
+    strain_rate = symmetric(gradient)
     rotation = gradient - (1 + iota[..., None, None]) * strain_rate
     parts = [rotation.reshape(*iota.shape, 9), moments.pack(strain_rate)]
     rows = np.concatenate([*parts, diffusivity[..., None], migration[..., None]], axis=-1)

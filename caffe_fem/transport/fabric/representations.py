@@ -1,12 +1,9 @@
 """The three ways in which a fabric is stored at a point."""
 
-from typing import Protocol
-
 import numpy as np
 
-from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricModel, GivenFabric
-from caffe_fem.parameters.fields import Array, Variables, is_zero
+from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.sphere import exact, given_fabric, moments
 from caffe_fem.sphere.mesh import Sphere, sphere_mesh
 
@@ -14,30 +11,17 @@ FLOW_REFINEMENT = 3
 _ROUNDING = 2e-4  # as in kernels/exact.c
 
 
-class Representation(Protocol):
-    """How a fabric is stored. Here the values of one point lie along the last axis."""
-
-    size: int
-    sphere: Sphere | None
-
-    def of_given(self, fabric: GivenFabric, at: Variables) -> Array: ...
-
-    def moments(self, values: Array) -> Array: ...
-
-    def for_results(self, values: Array) -> dict[str, Array]: ...
-
-
+# Here the values of one point lie along the last axis.
 class Distribution:
     def __init__(self, sphere: Sphere) -> None:
-        self._sphere = sphere
-        self.sphere: Sphere | None = sphere
+        self.sphere = sphere
         self.size = sphere.size
 
     def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
-        return given_fabric.given_distribution(fabric, at, self._sphere)
+        return given_fabric.given_distribution(fabric, at, self.sphere)
 
     def moments(self, values: Array) -> Array:
-        return values @ self._sphere.moment_table
+        return values @ self.sphere.moment_table
 
     def for_results(self, values: Array) -> dict[str, Array]:
         return {"distribution": values}
@@ -47,7 +31,7 @@ class Stretch:
     """The square root of the exact model's B, scaled to unit trace."""
 
     size = 6
-    sphere: Sphere | None = None
+    sphere = None
 
     def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
         logarithms, axes = np.linalg.eigh(given_fabric.given_log_covariance(fabric, at))
@@ -72,7 +56,7 @@ class Stretch:
 
 class Moments:
     size = 15
-    sphere: Sphere | None = None
+    sphere = None
 
     def of_given(self, fabric: GivenFabric, at: Variables) -> Array:
         return given_fabric.given_moments(fabric, at)
@@ -84,16 +68,15 @@ class Moments:
         return {"moments": values}
 
 
+Representation = Distribution | Stretch | Moments
+
+
+def flow_sphere(model: FabricModel, mirrored: bool = False) -> Sphere:
+    return sphere_mesh(FLOW_REFINEMENT if model.refinement is None else model.refinement, mirrored)
+
+
 def representation_for(model: FabricModel, dimension: int) -> Representation:
     if model.model == "sphere":
-        refinement = FLOW_REFINEMENT if model.refinement is None else model.refinement
         mirrored = dimension == 2 and given_fabric.is_mirror_symmetric(model.a2)
-        return Distribution(sphere_mesh(refinement, mirrored))
-    if model.model != "exact":
-        return Moments()
-    if not (is_zero(model.diffusivity) and is_zero(model.migration_rate)):
-        raise InputError(
-            'fabric.model: "exact" holds grain rotation only. Use "sphere", or leave out '
-            "diffusivity and migration_rate"
-        )
-    return Stretch()
+        return Distribution(flow_sphere(model, mirrored))
+    return Stretch() if model.model == "exact" else Moments()

@@ -5,10 +5,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
+from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.anderson import Anderson
-from caffe_fem.transport.fabric.cross_section import CrossSection
+from caffe_fem.transport.fabric.cross_section import CrossSection, streamtubes
 from caffe_fem.transport.fabric.kernel import Equation, Kernel
-from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.schedule import Schedule
 
 _MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 6, 15  # the Picard loop will come back for more
@@ -20,15 +20,11 @@ class Sweeper:
     `streamtubes` groups the owned cells that lie behind one another along a periodic direction.
     """
 
-    def __init__(
-        self, kernel: Kernel, halo: Halo, priority: Array, streamtubes: NDArray | None = None
-    ) -> None:
-        self.kernel = kernel
-        self.halo = halo
-        self.priority = priority
-        self.streamtubes = streamtubes
+    def __init__(self, kernel: Kernel, faces: Faces) -> None:
+        self.kernel, self.halo, self.priority = kernel, faces.halo, faces.priority
+        self.streamtubes = streamtubes(faces.points.domain)
         self.sweeps = 0
-        self._cells = halo.comm.allreduce(len(priority))
+        self._cells = self.halo.comm.allreduce(len(self.priority))
 
     def solve(self, equation: Equation, values: Array, tolerance: float, cold: bool) -> float:
         """Improve `values` in place, and return an estimate of their root-mean-square error."""

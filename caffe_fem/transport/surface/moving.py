@@ -15,31 +15,39 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from caffe_fem.errors import SolverError
-from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.field_values import horizontal_variables, sample
+from caffe_fem.errors import InputError, SolverError
+from caffe_fem.geometry.field_values import sample
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.transport.active_set import BoundedSolver
+from caffe_fem.transport.carried import Carried, Motion, State
+from caffe_fem.transport.points import Points
 from caffe_fem.transport.surface.kinks import Kinks
 from caffe_fem.transport.surface.plan import Plan
 
+_BEND = 2e-2  # of the surface's travel since the start
 
-class MovingSurface:
-    """Make it on the initial mesh. Every method but `state` is collective.
 
-    `mesh_velocity` is the nodes' vertical speed in the last step. `added_volume` is the ice that
-    this step added to keep the minimum thickness, which is mostly melt that found no ice.
-    """
+class MovingSurface(Carried):
+    """Make it on the initial mesh. `mesh_velocity` is the nodes' rate of rise in the last step."""
 
-    def __init__(self, domain: Domain, velocity: Any, accumulation: Field) -> None:
-        self._domain = domain
+    name = "surface"
+    is_passive = False
+
+    def __init__(self, points: Points, velocity: Any, accumulation: Field) -> None:
+        super().__init__(points)
+        self._domain = domain = points.domain
+        if domain.mesh.geometry.cmaps[0].dim != len(domain.cell.nodes):
+            raise InputError(
+                "accumulation: the surface moves as a curve of degree 2, so the mesh needs that "
+                "degree too; in gmsh, set Mesh.ElementOrder = 2"
+            )
         self._velocity = velocity
         self._accumulation = accumulation
         self._plan = plan = Plan(domain, velocity.function_space.dofmap)
         self._kinks = Kinks(plan, domain.comm)
         self._solver = BoundedSolver(domain.comm, np.arange(plan.size), "the surface")
         self.mesh_velocity = dolfinx.fem.Function(domain.surface.function_space, name="rise")
-        self.added_volume = 0.0
+        self._handedness = domain.cell.handedness(domain.nodes)
 
         self._bed = domain.at_nodes(domain.bed)
         self._first_surface = domain.at_nodes(domain.surface)
@@ -58,82 +66,82 @@ class MovingSurface:
         self._overlaps = plan.matrix((shapes.T * plan.weights[:, None]) @ shapes)
         self._areas = plan.owned(plan.weights @ shapes, add=True)
 
-    def rate(self, time: float) -> Array:
-        """ds/dt at this rank's nodes of the surface, for the present velocity."""
-        spare = self._spare_thickness()
-        rates, _ = self._solve(0.0, time, np.where(spare < 1e-6, 0.0, np.inf))
-        values = rates.array_r.copy()
-        rates.destroy()
-        return values
+    def advance(self, motion: Motion) -> None:
+        if step := motion.step:
+            self.move(step.length, step.time)
 
-    def advance(self, step: float, time: float) -> None:
-        """Move from `time` to `time + step`, with the present velocity."""
+    def move(self, step: float, time: float) -> None:
+        """Move for `step` years, with the present velocity and the snowfall at `time`."""
         domain = self._domain
-        rates, unmet = self._solve(step, time + step / 2, self._spare_thickness() / step)
+        rates = self._solve(step, time, self._spare_thickness() / step)
         rate = self._plan.downward(rates)
         rates.destroy()
-        self.added_volume = step * domain.comm.allreduce(unmet.sum())
         surface = domain.at_nodes(domain.surface) + step * rate
-        self.restore(np.hstack([surface, self._height * rate])[: domain.owned_cells])
+        self.restore({self.name: np.hstack([surface, self._height * rate])[: domain.owned_cells]})
         if domain.layer_count is None:
-            self._check_cells(time + step)
+            self._check_cells(time)
 
-    def state(self) -> Array:
+    def state(self) -> State:
         domain = self._domain
         parts = [domain.at_nodes(function) for function in (domain.surface, self.mesh_velocity)]
-        return np.hstack(parts)[: domain.owned_cells]
+        return {self.name: np.hstack(parts)[: domain.owned_cells]}
 
-    def restore(self, state: Array) -> None:
-        domain = self._domain
-        surface, speed = np.hsplit(state, 2)
-        domain.fill(domain.surface, surface)
-        domain.fill(self.mesh_velocity, speed)
-        rise = domain.at_nodes(domain.surface) - self._first_surface
-        domain.nodes[..., -1] = self._first_z + self._height * rise
+    def restore(self, state: State) -> None:
+        if self.name in state:
+            domain = self._domain
+            surface, speed = np.hsplit(state[self.name], 2)
+            domain.fill(domain.surface, surface)
+            domain.fill(self.mesh_velocity, speed)
+            rise = domain.at_nodes(domain.surface) - self._first_surface
+            domain.lift(self._first_z + self._height * rise)
 
-    def volume(self) -> float:
-        """In m^3; in 2-D, the section's area weighted by the flow tube's width, if any."""
-        domain = self._domain
-        volumes = domain.cell.integrals(domain.nodes[: domain.owned_cells])
-        if domain.width is not None:
-            volumes *= domain.at_nodes(domain.width)[: domain.owned_cells]
-        return domain.comm.allreduce(float(volumes.sum()))
+    def outputs(self) -> State:
+        return {}
+
+    def step_error(self, expected: Array, first: Array) -> float:
+        """How far the surface is from the `expected` state, for its travel since the `first`."""
+        bend, travel = (
+            self.points.mean(np.mean(_heights(moved) ** 2, axis=1, keepdims=True)) ** 0.5
+            for moved in (self.state()[self.name] - other for other in (expected, first))
+        )
+        return bend / (_BEND * travel + 1e-6 * self._domain.mean_thickness)
+
+    def halves_thickness(self, before: Array, after: Array) -> bool:
+        old, new = (_heights(state) - self._bed[: len(state)] for state in (before, after))
+        return bool(self._domain.comm.allreduce(int(np.any(new < old / 2 - 1e-9))))
 
     def _spare_thickness(self) -> Array:
         """How far each coefficient of the surface may sink."""
         thickness = self._plan.on_top(self._domain.at_nodes(self._domain.surface) - self._bed)
         return self._plan.owned(thickness @ self._to_coefficients - self._least)
 
-    def _solve(self, step: float, time: float, fastest_fall: Array) -> tuple[Any, Array]:
-        """The mean rate over a step, or the present one, at the nodes; and the loss not met."""
+    def _solve(self, step: float, time: float, fastest_fall: Array) -> Any:
+        """The mean rate over a step, at the nodes."""
         plan, basis = self._plan, self._plan.facet.bernstein
         components = self._velocity.x.array.reshape(-1, self._domain.dimension)
         velocity = components[plan.on_top(self._velocity.function_space.dofmap.list)]
         surface = plan.on_top(self._domain.nodes[..., -1])
-        snow = self._snow(surface, time)
+        snow = self._snow(time)
         blocks, loads = self._equations(surface, velocity, snow, step)
         matrix = plan.matrix(basis.T @ blocks @ basis)
         load, fall = plan.vector(-loads @ basis, add=True), plan.vector()
         self._kinks.penalise(matrix, load, surface, velocity, step)
         ceiling = np.where(self._pinched, 0.0, fastest_fall)
         unmet = self._solver.solve(matrix, load, fall, ceiling, self._pinched)
-        if step:
-            melt = plan.owned(plan.weights * (-snow).clip(min=0) @ plan.shapes @ basis, add=True)
-            excess = np.where(self._pinched, 0, (unmet - melt).clip(min=0))
-            unmet = unmet - excess + self._take_back(excess, fall, ceiling)
+        melt = plan.owned(plan.weights * (-snow).clip(min=0) @ plan.shapes @ basis, add=True)
+        self._take_back(np.where(self._pinched, 0, (unmet - melt).clip(min=0)), fall, ceiling)
         rates = plan.vector(-plan.by_facet(fall) @ basis.T)
         for item in (matrix, load, fall):
             item.destroy()
-        return rates, unmet
+        return rates
 
-    def _take_back(self, excess: Array, fall: Any, ceiling: Array) -> Array:
+    def _take_back(self, excess: Array, fall: Any, ceiling: Array) -> None:
         """Lower the ice nearby by what the minimum thickness added beyond the melt.
 
         Ahead of an advancing margin the surface would undershoot, and holding it up makes ice.
-        Return the part for which there was no ice within reach.
         """
         if not self._domain.comm.allreduce(bool(excess.any())):
-            return excess
+            return
         given, spread = self._overlaps.createVecs()
 
         def around(values: Array, reach: int) -> Array:
@@ -152,15 +160,11 @@ class MovingSurface:
             excess = excess - taken
         given.destroy()
         spread.destroy()
-        return excess
 
-    def _snow(self, surface: Array, time: float) -> Array:
-        plan = self._plan
-        at = horizontal_variables(plan.shapes @ plan.coordinates)
-        at["z"] = surface @ plan.shapes.T
-        at["thickness"] = np.maximum(at["z"] - plan.on_top(self._bed) @ plan.shapes.T, 1e-9)
-        at["depth"], at["t"] = np.zeros_like(at["z"]), np.full_like(at["z"], time)
-        return sample(self._domain.comm, self._accumulation, at, "time.accumulation")
+    def _snow(self, time: float) -> Array:
+        domain = self._domain
+        at = domain.facet_variables(domain.top, self._plan.points, time)
+        return sample(domain.comm, self._accumulation, at, "time.accumulation")
 
     def _equations(
         self, surface: Array, nodal_velocity: Array, snow: Array, step: float
@@ -191,8 +195,12 @@ class MovingSurface:
 
     def _check_cells(self, time: float) -> None:
         domain = self._domain
-        if domain.comm.allreduce(int(domain.cell.tangled(domain.nodes).sum())):
+        if domain.comm.allreduce(int(domain.cell.tangled(domain.nodes, self._handedness).sum())):
             raise SolverError(
                 f"the mesh tangled as it followed the surface, at t = {time:.6g} yr; use finer "
                 "cells where the ice thins, or an extruded geometry, which cannot tangle"
             )
+
+
+def _heights(state: Array) -> Array:
+    return np.hsplit(state, 2)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
 from caffe_fem.geometry.sheet import overhead
@@ -43,20 +44,18 @@ class Plan:
         self._width = self.on_top(width if domain.width is None else domain.at_nodes(domain.width))
 
         points, weights = self.facet.quadrature(5)
+        self.points = points
         self.shapes = self.facet.shapes(points)
         self.inverse_jacobians, areas = self._mapping(slice(None), points)
         self.gradients = self.facet.gradients(points) @ self.inverse_jacobians
         self.weights = areas * weights
 
         local = self.on_top(dofmap.list)
-        uses = dolfinx.la.vector(dofmap.index_map)
-        uses.array[:] = np.bincount(local.ravel(), minlength=len(uses.array))
-        uses.scatter_reverse(dolfinx.la.InsertMode.add)
-        uses.scatter_forward()
-        self.rims = self._sides(uses.array[local] == 1)
-        self.joints = self._sides(uses.array[local] > 1)
+        uses = Sums(dofmap.index_map).total(local, np.ones(local.shape))
+        self.rims = self._sides(uses[local] == 1)
+        self.joints = self._sides(uses[local] > 1)
 
-        owned = np.flatnonzero(uses.array[: dofmap.index_map.size_local])
+        owned = np.flatnonzero(uses[: dofmap.index_map.size_local])
         self.size = len(owned)
         numbers = dolfinx.la.vector(dofmap.index_map, dtype=np.int64)
         numbers.array[owned] = domain.comm.scan(self.size) - self.size + np.arange(self.size)
