@@ -1,14 +1,18 @@
 # Each target sets up .venv first. PYTHON=/path/to/python chooses the Python that makes it.
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 export PYTHON
 
-.PHONY: demo test lint benchmark verify sweep setup
+.PHONY: demo test quick lint benchmark verify sweep setup
 
 demo: setup
 	$(BIN)/mpiexec -n 2 $(BIN)/caffe-fem demo divide $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) $(ARGS)
+
+quick: setup
+	$(PYTEST) -m 'not slow' $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

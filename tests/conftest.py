@@ -1,8 +1,7 @@
-"""Shared fixtures, and the `ranks` marker that reruns a test under mpiexec."""
+"""Shared fixtures."""
 
 import importlib.util
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,46 +14,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
-pytest_plugins = ["tests.small_cases"]
+pytest_plugins = ["tests.on_ranks", "tests.small_cases"]
 
 ROOT = Path(__file__).resolve().parents[1]
-INSIDE_MPIEXEC = "CAFFE_FEM_TEST_RANKS" in os.environ
 
 if importlib.util.find_spec("mpi4py"):
     import mpi4py.MPI  # noqa: F401  (the DOLFINx wheel needs it first)
-
-
-def launcher(ranks):
-    beside_python = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    return [beside_python or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
-
-
-def pytest_generate_tests(metafunc):
-    if marker := metafunc.definition.get_closest_marker("ranks"):
-        if "ranks" not in metafunc.fixturenames:
-            metafunc.fixturenames.append("ranks")
-        metafunc.parametrize("ranks", marker.args, ids=lambda count: f"{count}-ranks")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_pyfunc_call(pyfuncitem):
-    if INSIDE_MPIEXEC or not pyfuncitem.get_closest_marker("ranks"):
-        return None
-    ranks = pyfuncitem.callspec.params["ranks"]
-    if ranks == 1:
-        return None
-    command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
-    done = subprocess.run(
-        [*launcher(ranks), *command, pyfuncitem.nodeid],
-        cwd=ROOT,
-        env={**os.environ, "CAFFE_FEM_TEST_RANKS": str(ranks)},
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
-    if done.returncode:
-        pytest.fail(done.stdout + done.stderr, pytrace=False)
-    return True
 
 
 @pytest.fixture
@@ -77,6 +42,7 @@ def measurements():
 @pytest.fixture(scope="session")
 def caffe():
     """Run the command line in a process of its own, on any number of ranks."""
+    from tests.on_ranks import launcher
 
     def run(*arguments, ranks=1, cwd=None, env=None):
         return subprocess.run(

@@ -10,7 +10,8 @@ import pytest
 pytest.importorskip("dolfinx")
 
 import caffe_fem
-from tests.conftest import ROOT, launcher
+from tests.conftest import ROOT
+from tests.on_ranks import launcher
 
 
 def test_the_script_with_its_own_stokes_problem_agrees_on_one_and_two_ranks():

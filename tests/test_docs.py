@@ -103,11 +103,11 @@ def test_the_page_of_case_keys_is_current():
 )
 def test_every_public_name_is_documented_with_its_arguments(name):
     page = (ROOT / "docs" / "api.md").read_text()
-    if name == "Fabric":
+    if name in ("Fabric", "Flow"):
         pytest.importorskip("dolfinx")
     owner, _, name = name.rpartition(".")
     value = getattr(caffe_fem.physics if owner else caffe_fem, name)
-    if inspect.isfunction(value) or name == "Fabric":
+    if inspect.isfunction(value) or name in ("Fabric", "Flow"):
         written = re.search(rf"`{name}\((.*?)\)`", page.replace("=()", ""))[1]
         names = [part.partition("=")[0] for part in written.split(", ") if part not in ("*", "")]
         assert names == list(inspect.signature(value).parameters)

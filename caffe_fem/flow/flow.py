@@ -13,6 +13,7 @@ from caffe_fem.case import schema
 from caffe_fem.case.arguments import checked_flow, checked_value
 from caffe_fem.case.document import Overrides
 from caffe_fem.case.loading import Case, Output, as_case
+from caffe_fem.case.rules import MOST_STEPS
 from caffe_fem.errors import InputError
 from caffe_fem.flow import diagnosis, memory
 from caffe_fem.flow.coupling import Coupling
@@ -124,9 +125,12 @@ class Flow:
 
     def advance(self, years: float, step: float | None = None) -> Report:
         """Go on for `years`, in time steps that are automatic unless `step` is given."""
-        end = self.time + checked_value("years", years, schema.DURATION)
+        years = checked_value("years", years, schema.DURATION)
+        end = self.time + years
         span = self._coupling.problem.time or Time(end=0.0)
         step = span.step if step is None else checked_value("step", step, schema.TIME_STEP)
+        if step and years > MOST_STEPS * step:
+            raise InputError(f"step: it fits over the limit of {MOST_STEPS:,} times into the years")
         # Steps land on a case's output times, as they do in `run`.
         every = span.output_every or span.end / 10 or end
         return self._call(replace(span, end=end, step=step, output_every=every))

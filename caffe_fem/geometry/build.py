@@ -20,14 +20,14 @@ _THICKEST_ICE_IN_KM = 5.0
 def build_domain(geometry: Geometry, comm: Comm) -> Domain:
     """Mesh the ice and share it among the ranks. Collective; bad input fails on all of them."""
     domain = _meshed(geometry, comm)
-    note_if_thin(domain)
+    # A film of the minimum thickness is how a glacier starts to grow.
+    if not math.isclose(domain.mean_thickness, geometry.minimum_thickness, rel_tol=1e-3):
+        note_if_thin(domain)
     return domain
 
 
 def note_if_thin(domain: Domain) -> None:
-    # A film of the minimum thickness is how a glacier starts to grow.
-    is_film = math.isclose(domain.mean_thickness, domain.minimum_thickness, rel_tol=1e-3)
-    if domain.mean_thickness < _THICKEST_ICE_IN_KM and not is_film:
+    if domain.mean_thickness < _THICKEST_ICE_IN_KM:
         note(
             f"The ice is only {domain.mean_thickness:.3g} m thick on average; check that the "
             "geometry is in metres, not kilometres.",

@@ -192,10 +192,7 @@ class Domain:
 
     def _measured_heights(self) -> tuple[Array, Array, float]:
         """Of a mesh without columns, where each rank must look through the whole of both faces."""
-        top, bottom = (
-            np.concatenate(self.comm.allgather(self.facet_values(self.nodes, facets)))
-            for facets in (self.top, self.bottom)
-        )
+        top, bottom = self._whole_sheet(self.top), self._whole_sheet(self.bottom)
         facet, mirror = self.cell.facet, np.array([1, 1, -1][-self.dimension :])
         volume = self.comm.allreduce(self.cell.integrals(self.nodes[: self.owned_cells]).sum())
         return (
@@ -203,6 +200,12 @@ class Domain:
             -height_above(facet, bottom * mirror, self.nodes * mirror),
             volume / facet.integrals(top[..., :-1]).sum(),
         )
+
+    def _whole_sheet(self, facets: Mask) -> Array:
+        """The marked facets' nodes, in an order that settles ties alike on any number of ranks."""
+        ids = self.cell_ids[np.nonzero(facets[: self.owned_cells])[0]]
+        order = np.argsort(np.concatenate(self.comm.allgather(ids)), kind="stable")
+        return np.concatenate(self.comm.allgather(self.facet_values(self.nodes, facets)))[order]
 
     def _fingerprint(self) -> str:
         """A sum of the cells' hashes, so neither their order nor their owners matter."""

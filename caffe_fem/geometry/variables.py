@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from caffe_fem.dolfinx_internals import compile_expression
 from caffe_fem.errors import CaffeError, InputError
@@ -30,7 +31,7 @@ class MeshVariables(dict[str, Array]):
         """Not collective."""
         expression = checked_ufl(expression, self._mesh, shape)
         cells, rows = np.unique(self._cells, return_inverse=True)
-        values = evaluated(compiled_at(expression, self._reference), self._mesh, cells)
+        values = evaluated(compiled_at(expression, self._mesh, self._reference), self._mesh, cells)
         return values[rows.reshape(self._cells.shape), self._points]
 
 
@@ -43,10 +44,12 @@ def checked_ufl(expression: Any, mesh: Any, shape: tuple[int, ...]) -> Any:
     return expression
 
 
-def compiled_at(expression: Any, reference: Array) -> Any:
+def compiled_at(expression: Any, mesh: Any, reference: Array) -> Any:
     """A user's expression, at points of the reference cell. Not collective."""
+    # DOLFINx refuses one that comes to plain numbers, as it then belongs to no mesh.
+    anchor = fem.Constant(mesh, np.zeros(expression.ufl_shape))
     try:
-        return compile_expression(expression, reference, None)
+        return compile_expression(expression + anchor, reference, None)
     except (CaffeError, OSError):
         raise
     except Exception as error:

@@ -68,7 +68,9 @@ class PointLaw:
         """From arguments for all the owned cells to values in these `cells`. Collective."""
         if derivative not in self._compiled:
             with together(self._domain.comm), about(self._key):
-                self._compiled[derivative] = compiled_at(self._uncompiled[derivative], self._points)
+                self._compiled[derivative] = compiled_at(
+                    self._uncompiled[derivative], self._domain.mesh, self._points
+                )
         _fill(self._argument, arguments)
         return evaluated(self._compiled[derivative], self._domain.mesh, cells)
 

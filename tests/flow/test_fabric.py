@@ -5,15 +5,17 @@ import pytest
 
 pytest.importorskip("dolfinx")
 
+import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 from scipy.linalg import expm, logm
 
-from caffe_fem import physics
+from caffe_fem import Solver, advance_parcels, physics
 from caffe_fem.errors import InputError
 from caffe_fem.flow.fabric import Fabric
 from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.sphere import exact, moments
+from tests.flow import meshes
 
 WORLD = MPI.COMM_WORLD
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -158,7 +160,150 @@ def test_bad_arguments_are_refused():
         Fabric(domain).advance(velocity)
 
 
-@pytest.mark.ranks(2)
-def test_a_mesh_without_ghost_cells_is_refused():
-    with pytest.raises(InputError, match="ghost"):
-        Fabric(box("quadrilateral", 4, ghost_mode=mesh.GhostMode.none))
+TILTED = np.array([[0.25, 0.05, 0.1], [0.05, 0.2, 0.0], [0.1, 0.0, 0.55]])
+
+
+def a2_of_distribution(fabric):
+    directions, weights, values = fabric.distribution()
+    assert values @ weights == pytest.approx(1)
+    return np.einsum("pn,n,ni,nj->pij", values, weights, directions, directions)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("model", ["sphere", "exact", "prescribed"])
+def test_any_tensor_can_be_set_and_its_distribution_read(model):
+    domain = box("triangle", 3)
+    fabric = Fabric(domain, FabricModel(model=model, a2=(0.2, 0.3, 0.5)))
+    assert a2_of_distribution(fabric) == pytest.approx(
+        fabric.a2.x.array.reshape(-1, 3, 3), abs=1e-6
+    )
+    x = ufl.SpatialCoordinate(domain)[0]
+    mixture = x * ufl.as_matrix(TILTED.tolist()) + (1 - x) * ufl.Identity(3) / 3
+
+    def expected(places):
+        return np.eye(3) / 3 + places[:, :1, None] * (TILTED - np.eye(3) / 3)
+
+    fabric.set(mixture)
+    assert a2_error(fabric, expected) < 1e-6
+    assert a2_of_distribution(fabric) == pytest.approx(
+        fabric.a2.x.array.reshape(-1, 3, 3), abs=1e-6
+    )
+    other = Fabric(domain, FabricModel(model=model, a2=TILTED))
+    assert a2_error(other, lambda places: TILTED) < 1e-6
+    other.set(fabric.a2)
+    other.advance(velocity_on(domain, lambda x: 0 * x[:2]), 1.0)
+    assert a2_error(other, expected) < 1e-6
+
+
+def test_random_tensors_keep_their_a2_and_get_the_a4_of_a_gaussian():
+    random, fabric = np.random.default_rng(4), Fabric(box("quadrilateral", 1))
+    for _ in range(10):
+        axes = np.linalg.qr(random.normal(size=(3, 3)))[0]
+        a2 = (axes * (0.05 + 0.85 * random.dirichlet([1, 1, 1]))) @ axes.T
+        fabric.set(a2)
+        assert a2_error(fabric, lambda places, a2=a2: a2) < 1e-8
+        a4 = moments.a4_of(exact.moments_of_a2(a2))
+        assert fabric.a4.x.array[:81] == pytest.approx(a4.ravel(), abs=5e-3)
+
+
+def test_a_tensor_too_sharp_for_the_sphere_is_noted_and_isotropic_ice_has_none(caplog):
+    axis = np.array([0.3, 0.2, 0.87**0.5])
+    Fabric(box("quadrilateral", 1), FabricModel(refinement=1)).set(np.outer(axis, axis))
+    assert "raise fabric.refinement" in caplog.text
+    with pytest.raises(InputError, match='use "prescribed"'):
+        Fabric(box("quadrilateral", 1), FabricModel(model="isotropic")).set(TILTED)
+
+
+def test_a_tilted_fabric_turns_as_that_of_a_parcel():
+    domain = box("quadrilateral", 2)
+    walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+    velocity, gradient = thinning(domain)
+    for model, tolerance in (("sphere", 2e-3), ("exact", 1e-4)):
+        fabric = Fabric(domain, FabricModel(model=model))
+        fabric.set(TILTED)
+        fabric.advance(velocity, 0.5, walls=walls)
+        given = FabricModel(model="exact", a2=TILTED)
+        parcel = advance_parcels([0, 0.5], gradient[None, None], fabric=given).a2[0, -1]
+        assert a2_error(fabric, lambda places, parcel=parcel: parcel) < tolerance
+
+
+@pytest.mark.ranks(1, 2)
+def test_values_written_into_a2_are_taken_and_into_the_others_refused():
+    domain = box("quadrilateral", 2)
+    fabric, still = Fabric(domain), velocity_on(domain, lambda x: 0 * x[:2])
+    fabric.a2.x.array.reshape(-1, 3, 3)[:] = TILTED
+    fabric.advance(still, 1.0)
+    assert a2_error(fabric, lambda places: TILTED) < 1e-6
+    fabric.enhancement.x.array[:] = 2
+    with pytest.raises(InputError, match=r"enhancement: values were written.*set\(a2\)"):
+        fabric.advance(still, 1.0)
+    fabric.a2.x.array[:] = 0.5
+    with pytest.raises(InputError, match="sum to 1"):
+        fabric.advance(still, 1.0)
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_saved_fabric_loads_on_any_number_of_ranks_and_goes_on_alike(shared_path):
+    def made(comm):
+        domain = mesh.create_rectangle(comm, [[0, 1], [1, 2]], [4, 3])
+        model = FabricModel(diffusivity=lambda at: 0.1 * at["t"], refinement=2)
+        return Fabric(domain, model), thinning(domain)[0]
+
+    def by_place(function):
+        places = function.function_space.tabulate_dof_coordinates().round(9)
+        return dict(zip(map(tuple, places), function.x.array.reshape(len(places), -1), strict=True))
+
+    for name, a2 in (("mirrored", np.diag([0.2, 0.3, 0.5])), ("whole", TILTED)):
+        saved, velocity = made(WORLD)
+        saved.set(a2)
+        saved.advance(velocity, 0.1)
+        saved.save(shared_path / name)
+        loaded, own_velocity = made(MPI.COMM_SELF)
+        loaded.set(TILTED if name == "mirrored" else np.eye(3) / 3)
+        loaded.load(shared_path / name)
+        for tolerance in (1e-10, 1e-4):
+            for field in ("a4", "enhancement"):
+                expected = by_place(getattr(loaded, field))
+                for place, values in by_place(getattr(saved, field)).items():
+                    assert values == pytest.approx(expected[place], abs=tolerance)
+            saved.advance(velocity, 0.05), loaded.advance(own_velocity, 0.05)
+
+
+def test_a_fabric_of_another_mesh_or_model_is_not_loaded(tmp_path):
+    Fabric(box("triangle", 2)).save(tmp_path / "saved")
+    for fabric, name, message in (
+        (Fabric(box("triangle", 3)), "saved", "another mesh, of 8 cells"),
+        (Fabric(box("triangle", 2), FabricModel(refinement=2)), "saved", "with refinement 3"),
+        (Fabric(box("triangle", 2)), "absent", "holds no fabric"),
+    ):
+        with pytest.raises(InputError, match=message):
+            fabric.load(tmp_path / name)
+
+
+@pytest.mark.ranks(1, 2)
+def test_rates_may_be_functions_which_are_read_again_on_a_mesh_that_moves():
+    domain = box("quadrilateral", 3, ghost_mode=mesh.GhostMode.none)
+    rate = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    x = ufl.SpatialCoordinate(domain)[0]
+    early = Fabric(domain, FabricModel(diffusivity=rate, iota=1 + x, refinement=2), smoothing=0.1)
+    early.advance(thinning(domain)[0])
+    rate.x.array[:] = 0.2
+    domain.geometry.x[:, 1] *= 0.7
+    late = Fabric(domain, FabricModel(diffusivity=0.2, iota="1 + x", refinement=2), smoothing=0.1)
+    for fabric in (early, late):
+        fabric.advance(velocity_on(domain, lambda x: (x[0] * x[1], -(x[1] ** 2) / 2)))
+    assert early.enhancement.x.array == pytest.approx(late.enhancement.x.array, abs=1e-4)
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_fabric_beside_a_flows_velocity_is_that_of_the_flow():
+    flow = meshes.divide(solver=Solver(tolerance=1e-7), law=lambda rate, _, __: 1e3 * rate)
+    flow.solve()
+    ice, model = flow.velocity.function_space.mesh, flow._coupling.problem.fabric
+    tags, fabric = meshes.tags_of(ice), Fabric(ice, model, smoothing=50.0)
+    fabric.advance(
+        flow.velocity, walls=tags.indices[np.isin(tags.values, [meshes.BED, meshes.LEFT])]
+    )
+    assert fabric.log_enhancement.x.array == pytest.approx(
+        flow.fabric.log_enhancement.x.array, abs=1e-4
+    )

@@ -118,7 +118,7 @@ def test_a_nan_in_the_fabric_stops_the_run_with_its_place(tmp_path, monkeypatch)
         return 0.0
 
     monkeypatch.setattr(Sweeper, "solve", spoil)
-    with pytest.raises(SolverError, match=r"fabric became NaN near x = 444\.4"):
+    with pytest.raises(SolverError, match=r"fabric became NaN at x = 444\.4"):
         run(DIVIDE, tmp_path / "run")
 
 

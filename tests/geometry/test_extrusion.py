@@ -44,7 +44,7 @@ def check_seams(geometry, unknowns):
     x = ufl.SpatialCoordinate(domain.mesh)
     dS = ufl.dS(domain.mesh, degree=2)
     depth = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
-    domain.interpolate(lambda at: at["depth"], depth)
+    domain.interpolate_on(None, lambda at: at["depth"], depth, 0.0)
     assert depth.function_space.dofmap.index_map.size_global == unknowns
     mismatch = depth("+") - (domain.surface - x[domain.dimension - 1])("-")
     squares = integral((ufl.jump(x[0]) ** 2 + 1e6 * mismatch**2) * dS)
@@ -62,7 +62,7 @@ def check_same_as_serial(geometry):
         domain.cell_ids[: domain.owned_cells] // geometry.cells[-1], return_counts=True
     )
     assert (layers == geometry.cells[-1]).all()
-    tagged = domain.facet_tags.indices
+    tagged = domain.tag_facets(domain.cell_facet_tags).indices
     owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
     exterior = mesh.exterior_facet_indices(domain.mesh.topology)
     np.testing.assert_array_equal(tagged[tagged < owned], exterior)
@@ -112,7 +112,8 @@ def test_a_boundary_field_is_evaluated_only_on_its_boundary():
     def only_on_the_right(at):
         return np.where(at["x"] == 1000, at["t"], np.nan)
 
-    domain.interpolate(only_on_the_right, function, time=3.0, boundary="right")
+    right = domain.cell_facet_tags == domain.tags["right"]
+    domain.interpolate_on(right, only_on_the_right, function, 3.0)
     expected = np.where(domain.nodes[..., 0] == 1000, 3, -1)
     np.testing.assert_array_equal(domain.at_nodes(function), expected)
 
@@ -165,10 +166,7 @@ def test_the_fingerprint_tells_meshes_apart():
         (block((4, 2), width=lambda at: at["x"] - 100), r"geometry\.width: not positive"),
         (block((4, 2), width=lambda at: at["x"], periodic=("x",)), "two periodic ends"),
         (block((4, 4, 2), width=1.0), "flow tube is 2-D"),
-        (block((4, 2), periodic=("y",)), r"geometry\.periodic"),
-        (block((4, 0)), r"geometry\.cells"),
         (block((10**9, 10**9, 5)), "over the limit"),
-        (block((4, 2), x=(5.0, 5.0)), r"geometry\.x"),
         (
             block(
                 (4, 4, 1),
@@ -193,3 +191,9 @@ def test_parts_are_even_and_compact(shape, ranks):
     assert np.bincount(owners.ravel()).max() < 1.05 * grid.count / ranks
     cut = np.count_nonzero(np.diff(owners, axis=0)) + np.count_nonzero(np.diff(owners, axis=1))
     assert cut < 2.2 * np.sqrt(grid.count * ranks)
+
+
+@pytest.mark.parametrize("setting", ['periodic=["y"]', "cells=[4,0]", "x=[5,5]"])
+def test_a_grid_that_cannot_be_made_is_refused_with_its_case(load, setting):
+    with pytest.raises(InputError, match=rf"geometry\.{setting.partition('=')[0]}"):
+        load("flow", f"geometry.{setting}")

@@ -15,7 +15,7 @@ import pytest
 
 import caffe_fem
 from caffe_fem.errors import InputError
-from tests.conftest import launcher
+from tests.on_ranks import launcher
 
 pytest.importorskip("dolfinx")
 

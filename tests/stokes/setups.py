@@ -17,16 +17,26 @@ WEIGHT = Ice().weight
 
 class Flow:
     def __init__(
-        self, geometry, boundaries=None, softness=100.0, n=3.0, comm=WORLD, snow=None, **solver
+        self,
+        geometry,
+        boundaries=None,
+        softness=100.0,
+        n=3.0,
+        comm=WORLD,
+        snow=None,
+        law=None,
+        **solver,
     ):
         self.comm = comm
         self.domain = build_domain(geometry, comm)
-        self.stokes = Stokes(self.domain, Ice(exponent=n), boundaries or {}, Solver(**solver), snow)
+        self.stokes = Stokes(
+            self.domain, Ice(exponent=n), boundaries or {}, Solver(**solver), snow, law
+        )
         self.set_softness(softness)
 
     def set_softness(self, field):
-        at = self.domain.variables(self.stokes.softness_points)
-        self.stokes.set_softness(evaluate(field, at))
+        at = self.domain.variables(self.stokes.equations.points)
+        self.stokes.set_softness(evaluate(field, at), np.ones_like(at["x"]))
 
     def solve(self, tolerance=1e-8):
         self.report = self.stokes.solve(tolerance)
@@ -40,22 +50,25 @@ class Flow:
 
     @property
     def velocity(self):
-        """As (cells, nodes, component)."""
+        """As (owned cells, nodes, component)."""
         function = self.stokes.velocity
         by_node = function.x.array.reshape(-1, self.domain.dimension)
-        return by_node[function.function_space.dofmap.list]
+        return by_node[function.function_space.dofmap.list[: self.domain.owned_cells]]
 
     @property
     def pressure(self):
         cell = self.domain.cell
-        return self.domain.at_nodes(self.stokes.pressure) @ cell.shapes(cell.nodes, degree=1).T
+        return (
+            self.domain.at_nodes(self.stokes.pressure)[: self.domain.owned_cells]
+            @ cell.shapes(cell.nodes, degree=1).T
+        )
 
     def largest(self, values):
         return self.comm.allreduce(np.abs(values).max(initial=0.0), op=max)
 
     def flux(self, name):
         """Out through a boundary, by quadrature of the velocity."""
-        (face,) = (face for face in self.stokes._terms.faces if face.name == name)
+        (face,) = (face for face in self.stokes.terms.faces if face.name == name)
         velocity = face.shapes @ self.velocity[face.cells[:, None], face.cell_nodes]
         return self.comm.allreduce(((velocity * face.normals).sum(axis=-1) * face.weights).sum())
 

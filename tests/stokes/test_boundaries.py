@@ -5,20 +5,19 @@ import pytest
 
 pytest.importorskip("dolfinx")
 
-import ufl
-from dolfinx import fem
 
-from caffe_fem.dolfinx_internals import compile_form
 from caffe_fem.parameters.boundaries import (
+    Constraint,
     Cryostatic,
     Free,
     NoSlip,
     Ocean,
     Outflow,
     Slip,
+    Traction,
     Velocity,
 )
-from tests.stokes.setups import WEIGHT, WORLD, Flow, bumpy, divide, simplices, slab
+from tests.stokes.setups import WEIGHT, Flow, bumpy, divide, simplices, slab
 
 BASAL_DRAG = WEIGHT * 1000 * np.sin(np.radians(0.5))
 
@@ -28,10 +27,17 @@ def box(cells=(4, 4), **more):
 
 
 def test_defaults_and_sides():
-    stokes = Flow(box((2, 2, 2)), {"sides": Slip(), "back": Ocean()}).stokes
-    sides = {"left": Slip(), "right": Slip(), "front": Slip(), "back": Ocean()}
-    assert stokes.boundaries == {"bed": NoSlip(), "surface": Free(), **sides}
-    assert Flow(box()).stokes.boundaries["left"] == Cryostatic()
+    def conditions(*setup):
+        return {f.name: (f.constraint, f.traction) for f in Flow(*setup).stokes.terms.faces}
+
+    found = conditions(box((2, 2, 2)), {"sides": Slip(), "back": Cryostatic()})
+    wall, weight = (Constraint(), Traction()), (None, Traction(cryostatic=True))
+    assert found == {
+        "bed": (Constraint(sticks=True), Traction()),
+        "surface": (None, Traction()),
+        **{"left": wall, "right": wall, "front": wall, "back": weight},
+    }
+    assert conditions(box())["left"] == weight
 
 
 @pytest.mark.parametrize("exponent", [0.5, 1.0, 3.0, 5.0])
@@ -142,15 +148,9 @@ def test_an_outflow_that_carries_nothing_is_noted(caplog):
 def test_ice_enters_at_the_prescribed_speed_which_follows_the_time():
     snow = Slip(inflow=lambda at: 0.1 + at["t"] * at["x"] / 3000)
     flow = Flow(box(), {"surface": snow, "left": Slip(), "right": Outflow()})
-    ds = ufl.Measure("ds", flow.domain.mesh, subdomain_data=flow.domain.facet_tags)
-    forms = {
-        name: compile_form(flow.stokes.entry_speed(name) * ds(flow.domain.tags[name]), WORLD)
-        for name in ("surface", "right")
-    }
     flow.stokes.update(2.0)
     flow.solve()
-    assert fem.assemble_scalar(forms["surface"]) == pytest.approx(3300)
-    assert fem.assemble_scalar(forms["right"]) == 0
+    assert flow.flux("surface") == pytest.approx(-3300)
     assert flow.flux("right") == pytest.approx(3300)
 
 
@@ -160,7 +160,7 @@ def test_the_surface_load_damps_a_wave_as_an_implicit_step_would():
     flow = Flow(rippled, softness=0.1, n=1.0, snow=0.0)
     crest = (flow.at["x"] == 0) & (flow.at["depth"] == 0)
     decay = -flow.solve().velocity[crest, 1][0] / 0.01
-    flow.stokes.set_surface_step(50.0)
+    flow.stokes.terms.surface_step = 50.0
     damped = -flow.solve().velocity[crest, 1][0] / 0.01
     assert damped == pytest.approx(decay / (1 + 50 * decay), rel=0.005)
 
@@ -169,7 +169,7 @@ def test_the_surface_load_vanishes_in_a_steady_state():
     sinking = {"bed": Velocity((0.0, -0.3))}
     plain = Flow(slab(), sinking).solve()
     loaded = Flow(slab(), sinking, snow=0.3)
-    loaded.stokes.set_surface_step(1000.0)
+    loaded.stokes.terms.surface_step = 1000.0
     assert loaded.largest(loaded.solve().pressure - plain.pressure) < 1e-7
 
 

@@ -13,7 +13,7 @@ from tests.stokes.setups import Flow, bumpy, divide, simplices, slab
 
 def iterations_per_step(*setup, **settings):
     flow = Flow(*setup, linear="iterative", **settings)
-    flow.stokes.set_surface_step(100.0)
+    flow.stokes.terms.surface_step = 100.0
     report = flow.solve(1e-3).report
     return report.krylov_iterations / report.newton_steps
 
@@ -61,7 +61,7 @@ def check_against_one_rank(*setup):
     order = np.argsort(serial.domain.cell_ids)
     for method in ("direct", "iterative"):
         flow = Flow(*setup, linear=method).solve(1e-6)
-        mine = order[flow.domain.cell_ids]
+        mine = order[flow.domain.identity[1]]
         for name in ("velocity", "pressure"):
             expected = getattr(serial, name)
             error = flow.largest(getattr(flow, name) - expected[mine])

@@ -5,8 +5,10 @@ import pytest
 
 pytest.importorskip("dolfinx")
 
+import ufl
 from mpi4py import MPI
 
+from caffe_fem import physics
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.boundaries import Slip
 from tests.stokes.setups import WEIGHT, Flow, bumpy, divide, slab
@@ -67,6 +69,17 @@ def test_a_softness_that_is_not_a_number_says_where():
         Flow(slab(), softness=lambda at: np.where(at["x"] > 2000, np.nan, 1.0))
 
 
+def law_without_potential(strain_rate, rate_factor, fabric):
+    """Softer in horizontal shear, as under the paper's local law. Its Jacobian is not symmetric."""
+    share = strain_rate[0, 2] ** 2 / (ufl.inner(strain_rate, strain_rate) + 1e-12)
+    return physics.stress(strain_rate, rate_factor, 1 + share)
+
+
+def drag_without_potential(velocity):
+    squared = ufl.dot(velocity, velocity) + 1e-6
+    return 0.02 * (1 + 0.3 * velocity[0] ** 2 / squared) * squared ** (-1 / 3) * velocity
+
+
 TAYLOR_CASES = {
     "plane": bumpy((4, 3)),
     "tube": replace(bumpy((4, 3)), periodic=(), width=lambda at: 1 + at["x"] / 2000),
@@ -75,14 +88,17 @@ TAYLOR_CASES = {
 
 
 @pytest.mark.verification("The Jacobian of Stokes flow with sliding", "Taylor test")
+@pytest.mark.parametrize("laws", ["built-in", "derived"])
 @pytest.mark.parametrize("case", TAYLOR_CASES)
-def test_the_jacobian_leaves_a_remainder_of_second_order(case, record_property):
-    sliding = {"bed": Slip(friction=0.02, exponent=3.0)}
-    flow = Flow(TAYLOR_CASES[case], sliding, lambda at: 50 + at["depth"], snow=0.3)
+def test_the_jacobian_leaves_a_remainder_of_second_order(case, laws, record_property):
+    bed, law = Slip(friction=0.02, exponent=3.0), None
+    if laws == "derived":
+        bed, law = Slip(drag=drag_without_potential), law_without_potential
+    flow = Flow(TAYLOR_CASES[case], {"bed": bed}, lambda at: 50 + at["depth"], snow=0.3, law=law)
     stokes, random = flow.stokes, np.random.default_rng(0)
-    stokes.set_surface_step(2.0)
+    stokes.terms.surface_step = 2.0
     flow.solve(1e-2)
-    equations, linear, constraints = stokes.equations, stokes._linear, stokes._terms.constraints
+    equations, linear, constraints = stokes.equations, stokes._linear, stokes.terms.constraints
     equations.settle()
     linear.matrices.assemble(equations.linearisation())
     velocity, pressure = stokes._by_node, stokes.pressure.x.array
@@ -106,7 +122,7 @@ def test_the_jacobian_leaves_a_remainder_of_second_order(case, record_property):
     sizes = 1e-5 * 0.5 ** np.arange(4)
     left = [np.linalg.norm(residual(size) - residual(0) - size * change.array) for size in sizes]
     order = np.polyfit(np.log(sizes), np.log(left), 1)[0]
-    record_property("error", f"remainder at order {order:.2f} ({case})")
+    record_property("error", f"remainder at order {order:.2f} ({case}, {laws} laws)")
     assert order == pytest.approx(2, abs=0.03)
 
 

@@ -12,7 +12,9 @@ from caffe_fem.geometry.build import build_domain
 from caffe_fem.parameters.geometry import Extrusion
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import Solver
+from caffe_fem.transport.carried import ImplicitStep
 from caffe_fem.transport.heat import HeatBalance
+from caffe_fem.transport.points import Points
 from caffe_fem.transport.surface.moving import MovingSurface
 
 WORLD = MPI.COMM_WORLD
@@ -37,7 +39,7 @@ def flow(domain, *components):
 
 
 def solved(domain, heat, velocity, heating=lambda at: 0 * at["z"], **more):
-    balance = HeatBalance(domain, heat, Ice(), velocity, **more)
+    balance = HeatBalance(Points(domain), heat, Ice(), velocity, **more)
     balance.solve(heating(domain.variables(balance.heating_points)))
     return balance
 
@@ -77,7 +79,7 @@ def test_robins_solution_in_3d_by_both_solvers():
     assert 0 < iterative.solver.krylov_iterations < 60
     assert direct.solver.krylov_iterations == 0
     assert error(domain, iterative, robin) < 0.01
-    np.testing.assert_allclose(iterative.state(), direct.state(), atol=1e-6)
+    np.testing.assert_allclose(iterative.state()["heat"], direct.state()["heat"], atol=1e-6)
 
 
 @pytest.mark.verification("Strain heating in a slab", "Exact solution")
@@ -166,20 +168,17 @@ def test_a_warm_mode_decays_at_first_order_in_time():
     domain = slab((1, 10))
     wave = np.pi / 2000
     end = 1 / (DIFFUSIVITY * wave**2)
-    balance = HeatBalance(
-        domain, Heat(surface_temperature=-20, geothermal_flux=0), Ice(), flow(domain)
-    )
+    heat = Heat(surface_temperature=-20, geothermal_flux=0)
+    ice = Ice(temperature=lambda at: -20 + 10 * np.cos(wave * at["z"]))
+    balance = HeatBalance(Points(domain), heat, ice, flow(domain))
     nothing = np.zeros((10, len(balance.heating_points)))
     errors = []
     for steps in (10, 20):
-        balance.set_initial(lambda at: -20 + 10 * np.cos(wave * at["z"]))
+        balance.start()
         for _ in range(steps):
             state = balance.state()
-            balance.solve(nothing + 1, step=end)
-            balance.accept()
-            balance.restore(state)
-            balance.solve(nothing, step=end / steps)
-            balance.accept()
+            balance.solve(nothing + 1, ImplicitStep(0.0, end, state))  # an attempt that is dropped
+            balance.solve(nothing, ImplicitStep(0.0, end / steps, state))
         errors.append(error(domain, balance, lambda at: -20 + 10 / np.e * np.cos(wave * at["z"])))
     assert errors[1] == pytest.approx(10 * (1.05**-20 - 1 / np.e), rel=0.02)
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.05)
@@ -192,12 +191,14 @@ def test_a_moving_mesh_leaves_the_temperature_of_resting_ice_alone():
         return -5 - 0.02 * at["z"]
 
     velocity = flow(domain)
-    surface = MovingSurface(domain, velocity, 2.0)
+    surface = MovingSurface(Points(domain), velocity, 2.0)
     heat = Heat(surface_temperature=linear, geothermal_flux=0.02 * CONDUCTIVITY)
-    balance = HeatBalance(domain, heat, Ice(), velocity, surface.mesh_velocity)
-    balance.set_initial(linear)
-    surface.advance(100.0, 0.0)
-    balance.solve(np.zeros((10, len(balance.heating_points))), step=100.0, time=100.0)
+    balance = HeatBalance(
+        Points(domain), heat, Ice(temperature=linear), velocity, surface.mesh_velocity
+    )
+    step = ImplicitStep(100.0, 100.0, balance.state())
+    surface.move(100.0, 50.0)
+    balance.solve(np.zeros((10, len(balance.heating_points))), step, time=100.0)
     assert domain.nodes[..., 1].max() == pytest.approx(1200)
     assert error(domain, balance, linear) < 1e-8
 

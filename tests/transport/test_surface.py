@@ -13,6 +13,7 @@ from caffe_fem.parameters.geometry import Extrusion, MeshFile
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.solver import Stokes
+from caffe_fem.transport.points import Points
 from caffe_fem.transport.surface.moving import MovingSurface
 
 WORLD = MPI.COMM_WORLD
@@ -27,7 +28,7 @@ class Glacier:
         self.flow = flow
         space = fem.functionspace(domain.mesh, ("Lagrange", 2, (domain.dimension,)))
         self.velocity = fem.Function(space)
-        self.surface = MovingSurface(domain, self.velocity, accumulation)
+        self.surface = MovingSurface(Points(domain), self.velocity, accumulation)
         self.update()
 
     def update(self):
@@ -36,13 +37,31 @@ class Glacier:
 
     def run(self, end, steps):
         for time in np.arange(steps) * end / steps:
-            self.surface.advance(end / steps, time)
+            self.surface.move(end / steps, time + end / steps / 2)
             self.update()
         return self
+
+    def volume(self):
+        return volume_of(self.domain)
+
+    def rate(self, time):
+        """ds/dt at the nodes of the surface, over a short step that is then undone."""
+        state, before = self.surface.state(), self.domain.at_nodes(self.domain.surface)
+        self.surface.move(1e-3, time)
+        rise = self.domain.at_nodes(self.domain.surface) - before
+        self.surface.restore(state)
+        return self.domain.facet_values(rise, self.domain.top) / 1e-3
 
     def error(self, exact):
         at = self.domain.variables(self.domain.cell.nodes)
         return largest(np.abs(at["z"] + at["depth"] - exact(at)))
+
+
+def volume_of(domain):
+    volumes = domain.cell.integrals(domain.nodes[: domain.owned_cells])
+    if domain.width is not None:
+        volumes *= domain.at_nodes(domain.width)[: domain.owned_cells]
+    return WORLD.allreduce(volumes.sum())
 
 
 def largest(values):
@@ -85,14 +104,14 @@ def test_steps_far_above_the_courant_limit_reach_the_steady_surface_at_third_ord
 def test_inflowing_ice_keeps_the_first_surface():
     glacier = Glacier(section(100.0), lambda x, z, _: (10, 0), 0.1).run(1e4, 10)
     assert glacier.error(lambda at: 100 + 0.01 * at["x"]) < 1e-6
-    assert largest(np.abs(glacier.surface.rate(0.0))) < 1e-8
+    assert largest(np.abs(glacier.rate(0.0))) < 1e-8
 
 
 def test_a_round_dome_thins_exponentially():
     tube = section(100.0, width=lambda at: at["x"])
     glacier = Glacier(tube, lambda x, z, _: (5e-3 * x, -1e-2 * z))
-    np.testing.assert_allclose(glacier.surface.rate(0.0), -1, rtol=1e-9)
-    assert glacier.surface.volume() == pytest.approx(100 * 1000**2 / 2)
+    np.testing.assert_allclose(glacier.rate(0.0), -1 / (1 + 1e-5), rtol=1e-9)
+    assert glacier.volume() == pytest.approx(100 * 1000**2 / 2)
     assert glacier.run(100.0, 100).error(lambda at: 100 / np.e) < 0.2
 
 
@@ -108,8 +127,8 @@ def test_the_volume_changes_by_the_snowfall_alone(record_property):
         lambda x, y, z: (20, -7, -1),
         lambda at: 0.01 * at["t"] + 0.1 * np.cos(WAVE * at["y"]),
     )
-    before = glacier.surface.volume()
-    gained = glacier.run(40.0, 4).surface.volume() - before
+    before = glacier.volume()
+    gained = glacier.run(40.0, 4).volume() - before
     error = abs(gained / (1e6 * 0.005 * 40**2) - 1)
     record_property("error", f"{error:.0e} of the snowfall")
     assert before == pytest.approx(1e8)
@@ -125,16 +144,15 @@ def test_melting_stops_at_the_minimum_thickness_and_can_be_undone():
     shape = section(lambda at: 10 + at["x"] / 10, minimum_thickness=2.0)
     glacier = Glacier(shape, lambda x, z, _: (0, 0), lambda at: np.where(at["t"] < 50, -1.0, 1.0))
     surface, domain = glacier.surface, glacier.domain
-    start, nodes, volume = surface.state(), domain.nodes.copy(), surface.volume()
+    start, nodes, volume = surface.state(), domain.nodes.copy(), glacier.volume()
 
-    surface.advance(43.0, 0.0)
+    surface.move(43.0, 21.5)
     thickness = domain.variables(np.random.default_rng(0).random((50, 2)))["thickness"]
     assert -largest(-thickness) == pytest.approx(2, abs=1e-9)
     # A parabola rounds a kink by an eighth of the cell's length times the change of slope.
     assert glacier.error(lambda at: np.maximum(at["x"] / 10 - 33, 2)) < 100 * 0.1 / 8
-    assert surface.volume() == pytest.approx(volume - 43e3 + surface.added_volume)
-    assert surface.added_volume == pytest.approx(35 * 350 / 2, rel=0.02)
-    assert largest(surface.rate(43.0)) < 0.5 < -largest(-surface.rate(60.0))
+    assert glacier.volume() - (volume - 43e3) == pytest.approx(35 * 350 / 2, rel=0.02)
+    assert largest(glacier.rate(43.0)) < 0.5 < -largest(-glacier.rate(60.0))
 
     melted = surface.state()
     surface.restore(start)
@@ -157,7 +175,7 @@ def test_tetrahedra_follow_the_surface(shared_path):
 
     glacier = Glacier(MeshFile(path=shared_path / "box.geo"), lambda *x: (0, 0, 0), snow)
     assert glacier.run(10.0, 1).error(lambda at: 100 + 10 * snow(at)) < 1e-6
-    assert glacier.surface.volume() == pytest.approx(400 * 300 * (100 + 10 / 3 + 5))
+    assert glacier.volume() == pytest.approx(400 * 300 * (100 + 10 / 3 + 5))
 
 
 def test_a_mesh_that_pinches_out_keeps_its_tips(tmp_path):
@@ -168,8 +186,8 @@ def test_a_mesh_that_pinches_out_keeps_its_tips(tmp_path):
         "Curve Loop(1) = {1, 2}; Plane Surface(1) = {1}; Mesh.MeshSizeMax = 40;"
     )
     glacier = Glacier(MeshFile(path=tmp_path / "lens.geo"), lambda x, z, _: (0, 0), 1.0)
-    before = glacier.surface.volume()
-    assert glacier.run(5.0, 2).surface.volume() - before == pytest.approx(5000, rel=0.04)
+    before = glacier.volume()
+    assert glacier.run(5.0, 2).volume() - before == pytest.approx(5000, rel=0.04)
     x, z = glacier.domain.nodes.reshape(-1, 2).T
     assert np.abs(z[(x < 1e-6) | (x > 1000 - 1e-6)]).max() < 1e-9
     assert z.max() == pytest.approx(105, abs=0.1)
@@ -206,17 +224,17 @@ def flowing(geometry, ice, boundaries, steps):
     """Move the surface with the Stokes flow; return it and its first volume."""
     domain = build_domain(geometry, WORLD)
     stokes = Stokes(domain, ice, boundaries, Solver(), 0.0)
-    shape = (len(domain.cell_ids), len(stokes.softness_points))
-    stokes.set_softness(np.full(shape, ice.rate_factor))
-    surface = MovingSurface(domain, stokes.velocity, 0.0)
-    volume = surface.volume()
+    ones = np.ones((domain.owned_cells, len(stokes.equations.points)))
+    stokes.set_softness(ice.rate_factor * ones, ones)
+    surface = MovingSurface(Points(domain), stokes.velocity, 0.0)
+    volume = volume_of(domain)
     for step in steps:
-        stokes.set_surface_step(step)
+        stokes.terms.surface_step = step
         stokes.update(0.0)
         assert stokes.solve().converged
-        surface.advance(step, 0.0)
+        surface.move(step, 0.0)
     x, z = domain.facet_values(domain.nodes, domain.top).reshape(-1, 2).T
-    return x, z, surface.volume() / volume - 1
+    return x, z, volume_of(domain) / volume - 1
 
 
 @pytest.mark.verification("Relaxation of a surface wave", "Linear theory of a viscous layer")
