@@ -11,6 +11,7 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh
+  - lazy-loader
   - matplotlib-base
   - netcdf4
   - numpy

@@ -8,6 +8,7 @@ import pytest
 import caffe_fem
 
 ROOT = Path(__file__).resolve().parents[2]
+TYPING = ("caffe_fem/py.typed", "caffe_fem/__init__.pyi")  # the stub is read on import
 
 
 def test_the_wheel_holds_the_demos_meshes_and_kernels(tmp_path, monkeypatch):
@@ -15,7 +16,7 @@ def test_the_wheel_holds_the_demos_meshes_and_kernels(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     with zipfile.ZipFile(tmp_path / backend.build_wheel(str(tmp_path))) as wheel:
         shipped = {name.removeprefix("caffe_fem/bundled/") for name in wheel.namelist()}
-    for pattern in ("demos/*.toml", "meshes/*.geo", "caffe_fem/**/*.[ch]", "caffe_fem/py.typed"):
+    for pattern in ("demos/*.toml", "meshes/*.geo", "caffe_fem/**/*.[ch]", *TYPING):
         wanted = {path.relative_to(ROOT).as_posix() for path in ROOT.glob(pattern)}
         assert wanted and wanted <= shipped
 
