@@ -2,12 +2,12 @@
 
 import sys
 
+from caffe_fem.cli.arguments import parse
+from caffe_fem.runs.launcher import limit_threads
+
 
 def main(arguments: list[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    from caffe_fem.cli.arguments import parse
-    from caffe_fem.runs.launcher import limit_threads
-
     limit_threads()
     options = parse(sys.argv[1:] if arguments is None else arguments)
     from caffe_fem.cli.supervision import supervised

@@ -1,7 +1,9 @@
 """The commands and their options."""
 
 import argparse
+import math
 import re
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from caffe_fem import __version__
@@ -28,10 +30,10 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         if joined[-1:] == ["--at"] and re.match(r"-[\d.]", argument):
             argument = f"{joined.pop()}={argument}"
         joined.append(argument)
-    return parser(with_fit="fit" in arguments).parse_args(joined or ["--help"])
+    return parser().parse_args(joined or ["--help"])
 
 
-def parser(with_fit: bool = True) -> argparse.ArgumentParser:
+def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="caffe-fem",
         description="Anisotropic ice flow with the CAFFE model. Start with `caffe-fem demo`.",
@@ -61,8 +63,7 @@ def parser(with_fit: bool = True) -> argparse.ArgumentParser:
     core.add_argument("--at", metavar="X[,Y]", required=True, type=_place, help="where, in metres")
     core.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
     core.add_argument("--figure", metavar="FILE.png", help="draw the core")
-    core.add_argument("--measured", metavar="FILE", help="draw it under this measured fabric")
-    core.add_argument("--columns", metavar="NAMES", help="what the columns of that file hold")
+    _add_measured(core, "draw it under this measured fabric")
 
     command("plot", "draw a finished run's figures again").add_argument("folder", metavar="DIR")
 
@@ -76,10 +77,21 @@ def parser(with_fit: bool = True) -> argparse.ArgumentParser:
     fabric.add_argument("--json", action="store_true", help="print JSON")
 
     fit = command("fit", "find the fabric parameters that make a column match measurements")
-    if with_fit:
-        from caffe_fem.cli.fit import add_arguments
-
-        add_arguments(fit)
+    fit.add_argument("case", metavar="CASE.toml", help="a column whose fabric evolves")
+    _add_measured(fit, "the fabric to match; default: output.measured")
+    fit.add_argument(
+        "--vary",
+        metavar="NAME[=START[:LOW:HIGH]],...",
+        action="extend",
+        type=lambda text: text.split(","),
+        default=[],
+        help="iota, diffusivity and migration_rate (the default is all three), "
+        "diffusivity_warming, migration_rate_warming",
+    )
+    fit.add_argument(
+        "--depths", metavar="TOP,BOTTOM", type=_depths, default=(0, math.inf), help="in metres"
+    )
+    _add_output_options(fit, "output/NAME-fit")
 
     command("doctor", "check the installation and say how to mend it")
     return top
@@ -96,19 +108,33 @@ def _add_overrides(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_run_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("-o", "--output", metavar="DIR", help="default: output/NAME")
+def _add_measured(command: argparse.ArgumentParser, purpose: str) -> None:
+    command.add_argument("--measured", metavar="FILE", help=purpose)
+    command.add_argument("--columns", metavar="NAMES", help="what the columns of that file hold")
+
+
+def _add_output_options(command: argparse.ArgumentParser, folder: str) -> None:
+    command.add_argument("-o", "--output", metavar="DIR", help=f"default: {folder}")
     _add_overrides(command)
-    command.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
-    command.add_argument("--start-from", metavar="DIR", help="start from another run's state")
     command.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
 
 
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    _add_output_options(command, "output/NAME")
+    command.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    command.add_argument("--start-from", metavar="DIR", help="start from another run's state")
+
+
 def _place(text: str) -> tuple[float, ...]:
-    try:
-        place = tuple(float(part) for part in text.split(","))
-    except ValueError:
-        place = ()
-    if len(place) not in (1, 2):
-        raise argparse.ArgumentTypeError(f"expected X or X,Y in metres, not {text!r}")
-    return place
+    with suppress(ValueError):
+        if len(place := tuple(map(float, text.split(",")))) in (1, 2):
+            return place
+    raise argparse.ArgumentTypeError(f"expected X or X,Y in metres, not {text!r}")
+
+
+def _depths(text: str) -> tuple[float, float]:
+    with suppress(ValueError):
+        top, bottom = map(float, text.split(","))
+        if 0 <= top < bottom:
+            return top, bottom
+    raise argparse.ArgumentTypeError(f"expected TOP,BOTTOM in metres, such as 0,2800, not {text!r}")

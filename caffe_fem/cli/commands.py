@@ -1,20 +1,21 @@
-"""One function for each command. It returns the exit status, and imports only what it needs."""
+"""One function for each command, which returns the exit status.
 
-from __future__ import annotations
+What needs NumPy is imported on use, so that `doctor` runs on a broken installation.
+"""
 
 import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import caffe_fem
 from caffe_fem.cli.console import Console
 from caffe_fem.errors import InputError, SolverError
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
+from caffe_fem.runs.demos import demo_folder, demo_path, demos
+from caffe_fem.runs.doctor import examine
 from caffe_fem.runs.launcher import launched
-
-if TYPE_CHECKING:
-    from caffe_fem.case.loading import Case
 
 COLLECTIVE = ("run", "demo", "check")  # under mpiexec, the others are left to rank 0
 
@@ -24,8 +25,6 @@ def run(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 
 def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs.demos import demo_folder, demo_path, demos
-
     if options.name is not None:
         return _solve(demo_path(options.name), options.name, options, console, comm)
     for name, description in demos().items():
@@ -34,20 +33,17 @@ def demo(options: Namespace, console: Console, comm: Comm | None) -> int:
     return 0
 
 
-def _load(path: Path, options: Namespace, comm: Comm | None) -> Case | None:
+def _load(path: Path, options: Namespace, comm: Comm | None) -> "caffe_fem.Case | None":
     """The case, or None if this rank has no part in it."""
     from caffe_fem.case.loading import as_case
-    from caffe_fem.messages import note
 
     if comm is not None and any(other != vars(options) for other in comm.allgather(vars(options))):
         raise InputError("the ranks were given different commands; launch each case by itself")
     case = as_case(path, options.overrides, comm)
-    if case.kind != "flow":
-        rank, size = launched()
-        if size > 1:
-            note(f"a {case.kind} runs on the first of the {size} processes alone")
-        return case if rank == 0 else None
-    return case
+    rank, size = launched()
+    if case.kind != "flow" and size > 1:
+        note(f"a {case.kind} runs on the first of the {size} processes alone")
+    return case if case.kind == "flow" or rank == 0 else None
 
 
 def _solve(
@@ -75,11 +71,9 @@ def _solve(
 
 
 def check(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs import checking
-
     if (case := _load(Path(options.case), options, comm)) is None:
         return 0
-    size = checking.check(case, comm=comm if case.kind == "flow" else None)
+    size = caffe_fem.check(case, comm=comm if case.kind == "flow" else None)
     if options.json:
         console.say(json.dumps(size))
         return 0
@@ -94,6 +88,7 @@ def check(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 
 def core(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.case.loading import read_measured
     from caffe_fem.results.tables import csv_text
     from caffe_fem.runs import stored_runs
 
@@ -101,8 +96,6 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
         raise InputError("--columns describes the file of --measured; give that too")
     text = csv_text(stored_runs.core(options.folder, options.at))
     if options.figure or options.measured:
-        from caffe_fem.case.loading import read_measured
-
         measured = read_measured(options.measured, options.columns) if options.measured else None
         named = Path(options.figure) if options.figure else None
         figure = stored_runs.draw_core(Path(options.folder), options.at, named, measured)
@@ -117,17 +110,13 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 
 def plot(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs import stored_runs
-
-    stored_runs.plot(options.folder)
+    caffe_fem.plot(options.folder)
     console.say(f"The figures are in {options.folder}")
     return 0
 
 
 def fabric(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.inputs.fabrics import read_fabric
-
-    samples = read_fabric(options.file, options.columns)
+    samples = caffe_fem.read_fabric(options.file, options.columns)
     if options.json:
         entries = [
             {"depth": sample.depth, "eigenvalues": sample.eigenvalues.tolist()}
@@ -151,12 +140,10 @@ def fabric(options: Namespace, console: Console, comm: Comm | None) -> int:
 def fit(options: Namespace, console: Console, comm: Comm | None) -> int:
     from caffe_fem.cli.fit import execute
 
-    return execute(options)
+    return execute(options, console)
 
 
 def doctor(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.runs.doctor import examine
-
     healthy = True
     for finding in examine():
         console.say(f"{finding.verdict:<8}{finding.subject}: {finding.detail}")

@@ -1,58 +1,17 @@
 """The command `fit`."""
 
-import argparse
-import math
+from argparse import Namespace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from caffe_fem.cli.console import printable
+from caffe_fem.case.loading import load_case
+from caffe_fem.cli.console import Console
 from caffe_fem.errors import SolverError
+from caffe_fem.runs.fit import fit
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("case", metavar="CASE.toml", help="a column whose fabric evolves")
-    add("--measured", metavar="FILE", help="the fabric to match; default: output.measured")
-    add("--columns", metavar="NAMES", help="what the columns of that file hold")
-    add(
-        "--vary",
-        metavar="NAME[=START[:LOW:HIGH]],...",
-        action="extend",
-        type=lambda text: text.split(","),
-        default=[],
-        help="iota, diffusivity and migration_rate (the default is all three), "
-        "diffusivity_warming, migration_rate_warming",
-    )
-    add("--depths", metavar="TOP,BOTTOM", type=_depths, default=(0, math.inf), help="in metres")
-    add("-o", "--output", metavar="DIR", help="default: output/NAME-fit")
-    add(
-        "--set",
-        dest="overrides",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="as for run",
-    )
-    add("--no-figures", dest="figures", action="store_false", help="draw nothing")
-
-
-def _depths(text: str) -> tuple[float, float]:
-    try:
-        top, bottom = map(float, text.split(","))
-    except ValueError:
-        top = bottom = math.nan
-    if not 0 <= top < bottom:
-        raise argparse.ArgumentTypeError(
-            f"expected TOP,BOTTOM in metres, such as 0,2800, not {text!r}"
-        )
-    return top, bottom
-
-
-def execute(options: argparse.Namespace) -> int:
-    from caffe_fem.case.loading import load_case
-    from caffe_fem.runs.fit import fit
-
+def execute(options: Namespace, console: Console) -> int:
     case = load_case(options.case, options.overrides)
     measured = {"output.measured": options.measured, "output.measured_columns": options.columns}
     if given := {key: value for key, value in measured.items() if value}:
@@ -60,14 +19,12 @@ def execute(options: argparse.Namespace) -> int:
     folder = Path(options.output or Path("output", f"{case.path.stem}-fit"))
 
     def improved(evaluations: int, misfit: float) -> None:
-        print(f"column {evaluations:3d}  misfit {misfit:.4f}", flush=True)
+        console.say(f"column {evaluations:3d}  misfit {misfit:.4f}")
 
     report = fit(case, folder, options.vary, options.depths, options.figures, improved)
     filled = folder / "case.filled.toml"  # its name where case.toml is the user's
     fitted = filled if filled.exists() else folder / "case.toml"
-    print(
-        printable("\n".join([*_lines(report), f"The fitted case is {fitted}, beside its results."]))
-    )
+    console.say("\n".join([*_lines(report), f"The fitted case is {fitted}, beside its results."]))
     if not report["converged"]:
         raise SolverError(
             f"the fit had not settled after {report['evaluations']} columns; its best values are "

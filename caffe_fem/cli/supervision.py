@@ -15,7 +15,7 @@ from caffe_fem.cli.console import Console, printable
 from caffe_fem.errors import CaffeError
 from caffe_fem.parallel import Comm, on_every_rank
 from caffe_fem.runs.launcher import launched, world
-from caffe_fem.runs.signals import SIGNALS
+from caffe_fem.runs.signals import SIGNALS, handled_by
 
 _PATIENCE = 3.0  # s that a failed rank waits for the others to fail too
 
@@ -32,15 +32,6 @@ class _Stopped(KeyboardInterrupt):
 
 def supervised(options: argparse.Namespace) -> int:
     """Run a command on this rank, and return its exit status."""
-    earlier = {number: signal.getsignal(number) for number in SIGNALS}
-    try:
-        return _on_this_rank(options)
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-def _on_this_rank(options: argparse.Namespace) -> int:
     rank, size = launched()
     if rank > 0 and options.command not in commands.COLLECTIVE:
         return 0
@@ -50,24 +41,19 @@ def _on_this_rank(options: argparse.Namespace) -> int:
         comm = None
     # Failed ranks meet apart from the messages that the others may be stuck in.
     alarm = None if comm is None else comm.Dup()
-    ending = _attempt(options, Console(speaks=rank == 0), comm)
-    if alarm is not None:
-        ending = _agreed(alarm, ending)
-    if rank == 0:
-        _report(ending)
-    elif ending.status and alarm is None:
-        time.sleep(1.0)  # a launcher kills all at the first failure, and rank 0 has yet to speak
+    with handled_by(_stop):
+        ending = _attempt(options, Console(speaks=rank == 0), comm)
+        if alarm is not None:
+            ending = _agreed(alarm, ending)
+        if rank == 0:
+            _report(ending)
+        elif ending.status and alarm is None:
+            time.sleep(1.0)  # a launcher kills all at the first failure, before rank 0 has spoken
     gc.freeze()  # nothing is worth collecting on the way out
     return ending.status
 
 
 def _attempt(options: argparse.Namespace, console: Console, comm: Comm | None) -> _Ending:
-    def stop(number: int, frame: object) -> NoReturn:
-        _ignore_signals()
-        raise _Stopped(number)
-
-    for number in SIGNALS:
-        signal.signal(number, stop)
     try:
         with console:
             return _Ending(getattr(commands, options.command)(options, console, comm))
@@ -75,6 +61,11 @@ def _attempt(options: argparse.Namespace, console: Console, comm: Comm | None) -
         return _Ending(*_described(error, comm), on_every_rank(error))
     finally:
         _ignore_signals()  # this rank only waits now, for those that have heard the signal too
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    _ignore_signals()
+    raise _Stopped(number)
 
 
 def _ignore_signals() -> None:

@@ -1,7 +1,6 @@
 """Run a column into a folder."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,6 @@ from caffe_fem.results.tables import (
 from caffe_fem.runs.context import RunContext
 from caffe_fem.sphere.rates import sphere_of
 
-DRAWN = ("depth", "vx", "fluidity")
 _PROFILES = ("depth", "vx", "vz", "stress", "fluidity", "temperature", "age")
 _EXTRAS = ("shear_rate", "vertical_strain_rate", "homologous_temperature", "negative_mass")
 
@@ -34,21 +32,19 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     _note_unused_samples(problem)
     started = time.perf_counter()
     column = solve_column(problem)
-    seconds = dict.fromkeys(("flow", "fabric"), 0.0)
-    seconds["fabric" if problem.fabric.evolves else "flow"] = time.perf_counter() - started
+    seconds = {"fabric" if problem.fabric.evolves else "flow": time.perf_counter() - started}
     table = profile_table(column)
+    measured = context.case.output.measured
     pictures = Pictures(column.pictured, column.pictures, sphere_of(problem.fabric))
     write_csv(context.folder, "profile.csv", table)
     write_pictures(context.folder, pictures)
     if context.figures:
         from caffe_fem.results.figures.column import draw_column
 
-        draw_column(
-            context.folder, table, pictures, column.several_roots, context.case.output.measured
-        )
+        draw_column(context.folder, table, pictures, column.several_roots, measured)
     details = column_summary(problem, column)
-    if context.case.output.measured:
-        details["misfit"] = _misfit(table, context.case.output.measured)
+    if measured:
+        details["misfit"] = _misfit(table, measured)
     return Outcome(True, 1, seconds, details)
 
 
@@ -95,14 +91,13 @@ def _misfit(table: dict[str, Array], measured: MeasuredFabric) -> float | None:
     return float(np.sqrt(np.mean(np.square(differences)))) if differences else None
 
 
-def redraw(folder_path: Path) -> None:
+def redraw(folder: OutputFolder) -> None:
     from caffe_fem.results.figures.column import draw_column
     from caffe_fem.results.figures.fit import draw_fit
 
-    table = stored_table(folder_path / "profile.csv", *DRAWN)
-    pictures = read_pictures(folder_path, len(table["depth"]))
-    several_roots = read_summary(folder_path).get("several_roots", ())
-    with OutputFolder(folder_path) as folder:
-        draw_column(folder, table, pictures, several_roots, stored_output(folder_path).measured)
-        if (folder_path / "fit.csv").is_file():
-            draw_fit(folder, read_csv(folder_path / "fit.csv"))
+    table = stored_table(folder.path / "profile.csv", "depth", "vx", "fluidity")
+    pictures = read_pictures(folder.path, len(table["depth"]))
+    several_roots = read_summary(folder.path).get("several_roots", ())
+    draw_column(folder, table, pictures, several_roots, stored_output(folder.path).measured)
+    if (folder.path / "fit.csv").is_file():
+        draw_fit(folder, read_csv(folder.path / "fit.csv"))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Literal
 
 from caffe_fem import __version__
+from caffe_fem.cache import cache_directory
 from caffe_fem.runs.launcher import INSTALL_SOLVER, launched
 
 _PATIENCE = 120  # s, for one trial
@@ -91,8 +92,6 @@ def examine() -> Iterator[Finding]:
 
 
 def _cache() -> Finding:
-    from caffe_fem.cache import cache_directory
-
     cure = "Set CAFFE_FEM_CACHE to a folder that you can write to, with room to spare."
     try:
         folder = cache_directory()

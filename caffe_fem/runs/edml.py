@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     started = time.perf_counter()
     problems = variants(problem, measured)
     columns = {name: solve_column(variant, name) for name, variant in problems.items()}
-    seconds = {"flow": 0.0, "fabric": time.perf_counter() - started}
+    seconds = {"fabric": time.perf_counter() - started}
     tables = {name: profile_table(column) for name, column in columns.items()}
     # The paper takes R23 to be the nearest to reality.
     write_csv(context.folder, "profile.csv", tables["r23"])
@@ -75,9 +74,8 @@ def _is_idealised(measured: MeasuredFabric) -> bool:
     return given.shape == bundled.shape and np.allclose(given, bundled, atol=1e-3)
 
 
-def redraw(folder_path: Path) -> None:
+def redraw(folder: OutputFolder) -> None:
     from caffe_fem.results.figures.edml import DRAWN, draw_edml
 
-    tables = {name: stored_table(folder_path / f"profile-{name}.csv", *DRAWN) for name in VARIANTS}
-    with OutputFolder(folder_path) as folder:
-        draw_edml(folder, tables, read_summary(folder_path).get("idealised", False))
+    tables = {name: stored_table(folder.path / f"profile-{name}.csv", *DRAWN) for name in VARIANTS}
+    draw_edml(folder, tables, read_summary(folder.path).get("idealised", False))

@@ -1,6 +1,5 @@
 """Run a flow into a folder. Only solving and checking need DOLFINx."""
 
-from pathlib import Path
 from typing import Any
 
 from caffe_fem.case.loading import stored_output
@@ -37,7 +36,6 @@ def check(problem: FlowProblem, comm: Comm) -> dict[str, Any]:
     }
 
 
-def redraw(path: Path) -> None:
-    output = stored_output(path)
-    with OutputFolder(path) as folder:
-        draw_flow(folder, output.measured, output.cores, output.reference)
+def redraw(folder: OutputFolder) -> None:
+    output = stored_output(folder.path)
+    draw_flow(folder, output.measured, output.cores, output.reference)

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from importlib.util import find_spec
 
 from caffe_fem.errors import InputError
 from caffe_fem.parallel import Comm
@@ -52,13 +51,14 @@ def world() -> Comm | None:
 
 def solver_communicator(comm: Comm | None) -> Comm:
     """Load the flow solver's libraries, or say how to get them."""
-    missing = InputError(f"a flow run needs the solver (DOLFINx and MPI); {INSTALL_SOLVER}")
+    everyone: Comm = world()  # DOLFINx does not load where there is none
     try:
-        found = find_spec("dolfinx")
-    except ImportError:
-        found = None
-    if found is None or (everyone := world()) is None:
-        raise missing
+        import dolfinx  # noqa: F401
+        from petsc4py import PETSc  # noqa: F401  (it takes over signals, so load it before we do)
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"a flow run needs the solver, DOLFINx and MPI ({error}); {INSTALL_SOLVER}"
+        ) from None
     if comm is None and everyone.size == 1 and (size := launched()[1]) > 1:
         beside = os.path.join(os.path.dirname(sys.executable), "mpiexec")
         ours = beside if os.path.exists(beside) else "the mpiexec of the MPI that DOLFINx uses"
@@ -66,9 +66,4 @@ def solver_communicator(comm: Comm | None) -> Comm:
             f"the launcher started {size} processes that cannot see each other, so it belongs to "
             f"another MPI; use {ours}, or `srun --mpi=pmi2`"
         )
-    try:
-        import dolfinx  # noqa: F401
-        from petsc4py import PETSc  # noqa: F401  (it takes over signals, so load it before we do)
-    except ImportError as error:
-        raise InputError(f"the solver does not load ({error}); {INSTALL_SOLVER}") from None
     return everyone if comm is None else comm

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from pathlib import Path
 
 from caffe_fem.parallel import together
 from caffe_fem.parameters.problems import FlowProblem
@@ -35,10 +34,9 @@ def solve(problem: FlowProblem, context: RunContext) -> Outcome:
     return replace(outcome, converged=converged, advice=advice, status=twin.status)
 
 
-def redraw(path: Path) -> None:
-    flow.redraw(path)
-    with OutputFolder(path) as folder:
-        _compare(folder)
+def redraw(folder: OutputFolder) -> None:
+    flow.redraw(folder)
+    _compare(folder)
 
 
 def _compare(folder: OutputFolder) -> None:

@@ -22,7 +22,7 @@ from caffe_fem.runs.context import RunContext
 from caffe_fem.runs.demos import demo_path
 from caffe_fem.runs.kinds import module_for
 from caffe_fem.runs.launcher import solver_communicator
-from caffe_fem.runs.signals import StopRequest
+from caffe_fem.runs.signals import StopRequest, handled_by
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def run_study(
     _check_start(case, start, comm)
     notes, stop = list(case.notes), StopRequest()
     with (
-        stop if is_flow else nullcontext(),
+        handled_by(stop.hear) if is_flow else nullcontext(),
         collected_notes(notes, shown=comm is None or comm.rank == 0),
         OutputFolder(path, comm) as folder,
     ):
@@ -106,7 +106,7 @@ def run_study(
             case.kind, case.to_toml(path), inputs=case.files(), resume=resume, start_from=start
         )
         summary = _Summary(folder, case, study, notes, started, progress)
-        context = RunContext(case, folder, summary.progress, stop, resume, start, figures)
+        context = RunContext(case, folder, summary.progress, stop.has_come, resume, start, figures)
         try:
             with about(case.path):
                 outcome = module_for(study or case.kind).solve(case.problem, context)

@@ -4,33 +4,35 @@ import os
 import signal
 import threading
 import time
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _ECHO = 1.0  # s; a scheduler signals both the launcher and its ranks, so one request comes twice
 
 
+@contextmanager
+def handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Give the signals to `handler` within the block, if this is the main thread."""
+    numbers = SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    earlier = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, before in earlier.items():
+            signal.signal(number, signal.SIG_DFL if before is None else before)
+
+
 class StopRequest:
-    """Within its `with` block, remembers a signal. Calling it tells whether one has come."""
+    """Remembers the first signal that it hears."""
 
-    def __init__(self) -> None:
-        self.signal = 0
-        self._since = 0.0
-        self._earlier: dict[int, Any] = {}
+    signal = 0
+    _since = 0.0
 
-    def __call__(self) -> bool:
+    def has_come(self) -> bool:
         return self.signal != 0
 
-    def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            self._earlier = {number: signal.signal(number, self._heard) for number in SIGNALS}
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        for number, handler in self._earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def _heard(self, number: int, frame: object) -> None:
+    def hear(self, number: int, frame: object) -> None:
         if not self.signal:
             self.signal, self._since = number, time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._since > _ECHO:

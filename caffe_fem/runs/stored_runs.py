@@ -42,7 +42,8 @@ def plot(folder: Path | str) -> None:
     name = summary.get("study", summary["kind"])
     if summary["status"] == "interrupted":
         note(f"{folder} holds a run that was interrupted")
-    module_for(name).redraw(folder)
+    with OutputFolder(folder) as opened:
+        module_for(name).redraw(opened)
 
 
 def draw_core(

@@ -40,10 +40,10 @@ def summary_in(folder):
     ("target", "failing", "count", "fault", "status", "message"),
     [
         ("case.loading:read_document", "1", 2, "bug", 1, "injected"),
-        ("runs.flow:build_domain", "1", 2, "bug", 1, "on rank 1"),
+        ("flow.flow:build_domain", "1", 2, "bug", 1, "on rank 1"),
         ("stokes.solver:Stokes.solve", "12", 3, "diverged", 3, "injected"),
         ("stokes.solver:Stokes.solve", "01", 2, "diverged", 3, "injected"),
-        ("runs.flow:write_flow_results", "0", 2, "full", 1, "No space left"),
+        ("flow.flow:write_flow_results", "0", 2, "full", 1, "No space left"),
     ],
     ids=["reading", "meshing", "solving-on-some", "solving-on-all", "writing"],
 )
