@@ -8,6 +8,8 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from caffe_fem.case import schema
 from caffe_fem.case.keys import Key
 from caffe_fem.case.validation import Document
@@ -81,7 +83,7 @@ def _absolute(name: str, folder: Path) -> str:
     return os.path.realpath(folder / os.path.expanduser(name)) if name else name
 
 
-def with_paths(value: Any, change: Callable[[str], str], at: tuple[str, ...] = ()) -> Any:
+def with_paths(value: Any, change: Callable[[str], Any], at: tuple[str, ...] = ()) -> Any:
     """Copy a document, or its part `at`, with every file name changed."""
     if len(at) > DEEPEST:
         raise InputError(
@@ -193,16 +195,11 @@ def _assign(document: Document, parts: tuple[str, ...], value: Any) -> None:
 
 def as_toml(document: Document, folder: Path) -> str:
     """The text of a case file that runs from `folder`."""
-    import tomli_w
-
     start = os.path.realpath(folder)
 
     def reached(name: str) -> str:
         # Files that lie near each other tend to move together.
-        try:
-            near = len(Path(os.path.commonpath([name, start])).parts) > 1
-        except ValueError:
-            near = False
+        near = len(Path(os.path.commonpath([name, start])).parts) > 1
         return os.path.relpath(name, start) if near else name
 
     text = tomli_w.dumps(with_paths(document, reached))

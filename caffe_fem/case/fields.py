@@ -34,12 +34,7 @@ class CheckedField:
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
-            try:
-                values = evaluate(self.values, at)
-            except KeyError as error:
-                raise InputError(f"{error} has no meaning here; use only {listed(at)}") from error
-            if not self.allowed.holds(values).all():
-                values = self._mended(values, at)
+            values = self._within_range(at)
             self._preview(at)
         if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
@@ -49,12 +44,16 @@ class CheckedField:
         """Find at the start what would stop the run later, unless that depends on the flow."""
         if self.end and "t" in (self.names or set()) <= {"t", "x", "y"} and not np.any(at["t"]):
             for share in _PREVIEWS:
-                later = {**at, "t": np.asarray(at["t"]) + share * self.end}
-                if not self.allowed.holds(values := evaluate(self.values, later)).all():
-                    self._mended(values, later)
+                self._within_range({**at, "t": np.asarray(at["t"]) + share * self.end})
 
-    def _mended(self, values: Array, at: Variables) -> Array:
-        """Forgive rounding, as in 1 + sin(x) at its lowest; refuse the rest."""
+    def _within_range(self, at: Variables) -> Array:
+        """The values. Forgive rounding, as in 1 + sin(x) at its lowest; refuse the rest."""
+        try:
+            values = evaluate(self.values, at)
+        except KeyError as error:
+            raise InputError(f"{error} has no meaning here; use only {listed(at)}") from error
+        if self.allowed.holds(values).all():
+            return values
         clipped = np.clip(values, self.allowed.low, self.allowed.high)
         scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
         with np.errstate(invalid="ignore"):

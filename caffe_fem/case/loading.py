@@ -1,7 +1,5 @@
 """A case file, read, checked and turned into a problem."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import dataclass, field
@@ -9,9 +7,10 @@ from pathlib import Path
 
 from caffe_fem.case import rules, schema
 from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
-from caffe_fem.case.problems import Problem, build_problem, measured_fabric
+from caffe_fem.case.problems import Problem, build_problem
 from caffe_fem.case.validation import Document, checked, spelt_out, validated
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.fabrics import read_fabric
 from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
@@ -41,7 +40,7 @@ class Case:
     def kind(self) -> str:
         return self.settings["kind"]
 
-    def with_overrides(self, overrides: Overrides) -> Case:
+    def with_overrides(self, overrides: Overrides) -> "Case":
         """Change keys, by texts such as `"fabric.iota=1"` or by `{"fabric.iota": 1}`."""
         return _case(self.path, self.given, overrides)
 
@@ -51,14 +50,9 @@ class Case:
 
     def files(self) -> list[Path]:
         """The tables and meshes that the case reads."""
-        names: list[Path] = []
-
-        def listed(name: str) -> str:
-            names.append(Path(name))
-            return name
-
-        with_paths(self.settings, listed)
-        return names
+        paths: list[Path] = []
+        with_paths(self.settings, lambda name: paths.append(Path(name)))
+        return paths
 
     def digest(self) -> str:
         """Identifies the physical problem, whatever the solver, the run's length or the output."""
@@ -109,7 +103,7 @@ def _output(given: Document) -> Output:
 
 def read_measured(file: Path | str, columns: str | None) -> MeasuredFabric:
     """A measured fabric to lay over a profile."""
-    measured = measured_fabric(file, columns)
+    measured = MeasuredFabric(samples=read_fabric(file, columns))
     if measured.samples[0].depth is None:
         raise InputError(f"{file} gives no depths to draw it at; add a column of depths")
     return measured

@@ -133,7 +133,7 @@ def _fabric(document: Document, fields: FieldMaker) -> FabricModel:
     arguments = arguments_of("fabric.", given, schema.FABRIC.keys, fields)
     if file:
         with about("fabric.file"):
-            start: Any = measured_fabric(file, columns, **placing)
+            start: Any = MeasuredFabric(samples=read_fabric(file, columns), **placing)
             if document["kind"] == "parcel" and len({s.depth for s in start.samples}) > 1:
                 raise InputError(
                     f"{file} holds several depths, and a parcel has none; "
@@ -144,10 +144,6 @@ def _fabric(document: Document, fields: FieldMaker) -> FabricModel:
     model = FabricModel(**arguments, a2=None if given["model"] == "isotropic" else start)
     check_model(model)
     return model
-
-
-def measured_fabric(file: str | Path, columns: str | None, **placing: Any) -> MeasuredFabric:
-    return MeasuredFabric(samples=read_fabric(file, columns), **placing)
 
 
 def _stage(given: Document, number: int) -> Stage:

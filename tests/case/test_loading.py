@@ -12,6 +12,8 @@ from caffe_fem.parameters import boundaries
 from caffe_fem.parameters.fields import evaluate
 from caffe_fem.parameters.ice import Heat
 from caffe_fem.parameters.problems import ColumnProblem, Solver, Time
+from caffe_fem.sphere import moments
+from caffe_fem.sphere.given_fabric import given_moments
 
 SLIP = "boundaries.bed.type=slip"
 
@@ -60,7 +62,7 @@ sides = { type = "outflow", flux = 7 }
         ("flow", "ice.density=0.91", "g/cm"),
         ("flow", "ice.enhancement_min=2", "from 0 to 1"),
         ("flow", "fabric.diffusivity=-1", "at least 0"),
-        ("flow", "fabric.a2=[0.3,0.3,0.3]", "sum to 0.9"),
+        ("flow", "fabric.a2=[0.3,0.3,0.3]", r"fabric.a2: is \[\[0.3, .*\]\]; .*sum to 1"),
         ("flow", "fabric.a2=[-0.1,0.5,0.6]", r"a2\[1\]"),
         ("flow", "fabric.a2=[0.2,0.3,0.5] fabric.file=f.csv", "only one of them"),
         ("flow", "fabric.model=exact fabric.migration_rate=d", "no recrystallisation"),
@@ -168,7 +170,8 @@ def test_a_key_without_effect_gets_a_note(load, kind, overrides, idle):
 def test_rounded_input_is_made_exact(load):
     rows = "[[0.333,0,0],[0,0.333,0],[0,0,-0.667]]"
     parcel = load("parcel", "fabric.a2=0.33,0.33,0.33", f"stage.1.velocity_gradient={rows}").problem
-    assert parcel.fabric.a2 == pytest.approx([1 / 3] * 3, abs=1e-15)
+    a2 = moments.a2_of(given_moments(parcel.fabric.a2, {}))
+    assert a2 == pytest.approx(np.eye(3) / 3, abs=1e-15)
     assert np.trace(parcel.stages[0].velocity_gradient) == pytest.approx(0, abs=1e-15)
 
 
@@ -182,7 +185,6 @@ def test_rounded_input_is_made_exact(load):
         ("ice.temperature=230+depth/50", "gives 230 at depth = 0; .*kelvin"),
         ("ice.enhancement_base=1/depth", "gives inf at depth = 0"),
         ("fabric.migration_rate=(T+5)*d", "gives -15 at T = -20, d = 1; .*at least 0"),
-        ("fabric.a2=0.2,0.3,0.5+depth/1e4", "fabric.a2: .*sum to 1.1 at depth = 1000"),
     ],
 )
 def test_fields_check_their_values(load, override, complaint):
@@ -191,7 +193,14 @@ def test_fields_check_their_values(load, override, complaint):
     field = getattr(getattr(problem, table), key)
     at = {"depth": np.array([0.0, 1000.0]), "T": np.array(-20.0), "d": np.array(1.0)}
     with pytest.raises(InputError, match=f"site.toml: .*{complaint}"):
-        evaluate(field[0] if key == "a2" else field, at)
+        evaluate(field, at)
+
+
+def test_the_sum_of_a2_is_checked_where_it_is_used(load):
+    a2 = load("column", "fabric.a2=0.2,0.3,0.5+depth/1e4").problem.fabric.a2
+    complaint = r"fabric.a2: is \[\[0.2, .*0.6\]\] at depth = 1000; give a symmetric .*sum to 1"
+    with pytest.raises(InputError, match=complaint):
+        given_moments(a2, {"depth": np.array([0.0, 1000.0])})
 
 
 def test_rounding_below_a_limit_is_forgiven(load):
