@@ -6,6 +6,7 @@ copy of HDF5 cannot clash with PETSc's.
 
 import os
 import pickle
+import resource
 import select
 import subprocess
 import sys
@@ -104,8 +105,6 @@ def _serve() -> None:
 
 def _watch(seconds: float, most_bytes: int) -> None:
     """End this process at its limits, or when its parent is gone and the input pipe closes."""
-    import resource
-
     deadline = time.monotonic() + seconds
     while not select.select([sys.stdin], [], [], 0.05)[0]:
         if time.monotonic() > deadline:

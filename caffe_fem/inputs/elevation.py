@@ -7,7 +7,7 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.messages import note
-from caffe_fem.parameters.fields import Array, Field, Variables
+from caffe_fem.parameters.fields import Array, Variables
 
 LARGEST_GAP = 5  # grid spacings
 # Stand-ins for "no data" that files use without declaring them.
@@ -15,15 +15,12 @@ _NO_DATA = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, 9999, 999
 _HUGE = 1e20
 
 
-def elevation_field(x: Array, y: Array, values: Array, source: str) -> Field:
+def elevation_field(x: Array, y: Array, values: Array, source: str) -> "_Elevation":
     """Interpolate linearly between samples, on a grid or scattered, in any order.
 
-    Give three arrays of one shape, or a grid's two axes and `values[y, x]`. Messages start
-    with `source`.
+    Give three arrays of one shape. Messages start with `source`.
     """
     x, y, values = (np.asarray(array, dtype=float) for array in (x, y, values))
-    if values.ndim == 2 and x.ndim == y.ndim == 1:
-        x, y = np.meshgrid(x, y)
     placed = np.isfinite(x) & np.isfinite(y)
     x, y, values = x[placed], y[placed], values[placed]
     # Single precision blurs the stand-ins with decimals.

@@ -1,5 +1,6 @@
 """Measured fabrics: eigenvalues by depth, or the c-axes of grains."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -58,21 +59,21 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
             f"{table.path.name}: skipped {(~whole).sum()} of {len(whole)} rows, which lack a "
             f"value; the first is line {table.lines[whole.argmin()]}"
         )
-    rows = _Rows(table, np.flatnonzero(whole))
+    table = replace(table, values=table.values[whole], lines=table.lines[whole])
     values = np.hstack([read[name] for name in FORMS[form]])[whole]
     depth = read["depth"][whole, 0] if "depth" in read else None
     if depth is not None:
-        rows.require(depth < _DEEPEST, depth, "no ice is {:g} m deep; give depths in metres")
+        table.refuse(depth >= _DEEPEST, "no ice is {:g} m deep; give depths in metres", depth)
     if form == "tensors":
         values = np.linalg.eigvalsh(values[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
         values[(values < 0) & (values > -TOLERANCE / 2)] = 0  # rounded components
     if not of_grains:
-        return _from_eigenvalues(rows, depth, values)
+        return _from_eigenvalues(table, depth, values)
     if form in ("angles", "dips"):
         _refuse_hidden_radians(table, meanings, values)
     weights = read["weight"][whole, 0] if "weight" in read else np.ones(len(values))
-    rows.require(weights >= 0, weights, "a weight cannot be {:g}; check the columns taken")
-    return _from_grains(rows, depth, _axes(rows, form, values), weights)
+    table.refuse(weights < 0, "a weight cannot be {:g}; check the columns taken", weights)
+    return _from_grains(table, depth, _axes(table, form, values), weights)
 
 
 def _values(table: Table, meanings: Meanings, name: str) -> Array:
@@ -106,35 +107,20 @@ def _refuse_doubtful_depths(
         )
 
 
-class _Rows:
-    """The rows that are kept, to name the line of an impossible value."""
-
-    def __init__(self, table: Table, kept: np.ndarray) -> None:
-        self.table, self.kept = table, kept
-
-    def require(self, good: np.ndarray, values: Array, complaint: str) -> None:
-        if not good.all():
-            row = good.argmin()
-            raise InputError(f"{self.table.at(self.kept[row])}: {complaint.format(values[row])}")
-
-
-def _from_eigenvalues(rows: _Rows, depth: Array | None, values: Array) -> tuple[FabricSample, ...]:
+def _from_eigenvalues(table: Table, depth: Array | None, values: Array) -> tuple[FabricSample, ...]:
     total, least = values.sum(axis=1), values.min(axis=1)
     cure = "correct or remove the row, or check the columns taken"
     if abs(np.median(total) - 100) < 100 * TOLERANCE:
         cure = "divide them by 100, or put [%] in their headings"
-    rows.require(
-        abs(total - 1) <= TOLERANCE + 1e-12,
-        total,
-        f"the eigenvalues sum to {{:.4g}}, not 1; {cure}",
-    )
-    rows.require(least > -1e-9, least, f"an eigenvalue cannot be {{:g}}; {cure}")
+    astray = abs(total - 1) > TOLERANCE + 1e-12
+    table.refuse(astray, f"the eigenvalues sum to {{:.4g}}, not 1; {cure}", total)
+    table.refuse(least <= -1e-9, f"an eigenvalue cannot be {{:g}}; {cure}", least)
     values = np.sort(np.maximum(values, 0), axis=1)[:, ::-1]
     values = values / values.sum(axis=1, keepdims=True)
     if depth is None:
         if len(values) > 1:
             raise InputError(
-                f"{rows.table.path} has {len(values)} samples but no column known as their depth; "
+                f"{table.path} has {len(values)} samples but no column known as their depth; "
                 "pick it with --columns, or `columns` in a case file, as in depth=1"
             )
         return (FabricSample(depth=None, eigenvalues=values[0]),)
@@ -155,21 +141,21 @@ def _refuse_hidden_radians(table: Table, meanings: Meanings, angles: Array) -> N
         )
 
 
-def _axes(rows: _Rows, form: str, values: Array) -> Array:
+def _axes(table: Table, form: str, values: Array) -> Array:
     if form in ("angles", "dips"):
         azimuth, second = values.T
         low, high, name = (0, 180, "colatitude") if form == "angles" else (-90, 90, "plunge")
         cure = "degrees; check the order of the columns, and their unit"
-        rows.require(abs(azimuth) <= 360.01, azimuth, f"an azimuth cannot be {{:g}} {cure}")
-        within = (second >= low - 0.01) & (second <= high + 0.01)
-        rows.require(within, second, f"a {name} cannot be {{:g}} {cure}")
+        table.refuse(abs(azimuth) > 360.01, f"an azimuth cannot be {{:g}} {cure}", azimuth)
+        outside = (second < low - 0.01) | (second > high + 0.01)
+        table.refuse(outside, f"a {name} cannot be {{:g}} {cure}", second)
         around, down = np.radians(azimuth), np.radians(second if form == "angles" else 90 + second)
         across = np.sin(down)
         return np.column_stack([across * np.cos(around), across * np.sin(around), np.cos(down)])
     length = np.linalg.norm(values, axis=1)
     what = "c-axis" if form == "vectors" else "quaternion"
     complaint = f"the {what} has length {{:.4g}}, not 1; normalise it, or check the columns taken"
-    rows.require(abs(length - 1) <= TOLERANCE, length, complaint)
+    table.refuse(abs(length - 1) > TOLERANCE, complaint, length)
     unit = values / length[:, None]
     if form == "vectors":
         return unit
@@ -178,21 +164,21 @@ def _axes(rows: _Rows, form: str, values: Array) -> Array:
 
 
 def _from_grains(
-    rows: _Rows, depth: Array | None, axes: Array, weights: Array
+    table: Table, depth: Array | None, axes: Array, weights: Array
 ) -> tuple[FabricSample, ...]:
     levels = np.zeros(len(axes)) if depth is None else depth
     order = np.argsort(levels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(levels[order])) + 1)
     if len(groups) > 1 and len(groups) == len(axes):
         raise InputError(
-            f"{rows.table.path}: every grain has a depth of its own, which makes no sample; give "
+            f"{table.path}: every grain has a depth of its own, which makes no sample; give "
             "the grains of a sample one depth, or skip that column with --columns"
         )
     samples = []
     for grains in groups:
         if not (total := weights[grains].sum()) > 0:
             raise InputError(
-                f"{rows.table.at(rows.kept[grains[0]])}: the weights of this sample are all zero; "
+                f"{table.at(grains[0])}: the weights of this sample are all zero; "
                 "correct them, or skip their column with --columns"
             )
         share = weights[grains] / total

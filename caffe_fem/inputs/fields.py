@@ -52,7 +52,7 @@ def table_field(request: Request) -> tuple[Sampler, tuple[str, ...]]:
     if is_raster(request.path):
         _require_plane(request)
         variable = request.variable or request.column
-        return _over_plane(request, *read_raster(request.path, variable))
+        return elevation_field(*read_raster(request.path, variable), request.source), ("x", "y")
     if request.variable:
         raise InputError("`variable` is for NetCDF and GeoTIFF files; use `column` for a table")
     table = read_table(request.path)
@@ -166,7 +166,8 @@ def _horizontal(request: Request, table: Table) -> tuple[Sampler, tuple[str, ...
         _require_plane(request)
     note(f"{request.source}: took {', '.join(taken)} and {table.label(column)} as the values")
     if len(axes) == 2:
-        return _over_plane(request, along[0], along[1], table.column(column, request.unit))
+        values = table.column(column, request.unit)
+        return elevation_field(along[0], along[1], values, request.source), ("x", "y")
     line = _AlongX(request, *_profile(request, table, along[0], column))
     if request.x:
         line({"x": np.linspace(*request.x, 1001)})
@@ -198,12 +199,6 @@ def _require_plane(request: Request) -> None:
             f"{request.path} covers x and y, but here there is no y; give a table of x and "
             "value, or make the run 3-D with geometry.y or geometry.outline"
         )
-
-
-def _over_plane(request: Request, x: Array, y: Array, values: Array) -> tuple[Sampler, tuple]:
-    field = elevation_field(x, y, values, request.source)
-    assert callable(field)
-    return field, ("x", "y")
 
 
 class _AlongX:

@@ -23,10 +23,7 @@ def read_outline(path: Path) -> Array:
     if not (x and y) and len(table.numeric) > 2 and np.ptp(np.diff(first)) == 0:
         axes = table.numeric[1:3]  # the first column only counts the corners
     corners = np.column_stack([table.column(axis, "m", coordinate=True) for axis in axes])
-    if (gaps := np.isnan(corners).any(axis=1)).any():
-        raise InputError(
-            f"{table.at(gaps.argmax())}: a corner lacks x or y; give one whole polygon"
-        )
+    table.refuse(np.isnan(corners).any(axis=1), "a corner lacks x or y; give one whole polygon")
     note(
         f"geometry.outline: {path.name}: took {table.label(axes[0])} as x "
         f"and {table.label(axes[1])} as y"

@@ -8,7 +8,8 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.child_process import in_child
-from caffe_fem.inputs.text import require_file
+from caffe_fem.inputs.text import read_bytes
+from caffe_fem.messages import about
 from caffe_fem.parameters.fields import Array
 
 MOST_PIXELS = 16_000_000
@@ -23,16 +24,7 @@ _IN_DEGREES = "its coordinates are degrees; project it to metres, with gdalwarp 
 
 
 def is_raster(path: Path) -> bool:
-    return _magic(path) in _TIFF + _NETCDF
-
-
-def _magic(path: Path) -> bytes:
-    require_file(path)
-    try:
-        with path.open("rb") as file:
-            return file.read(4)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}; check its rights") from None
+    return read_bytes(path, 4) in _TIFF + _NETCDF
 
 
 def read_raster(path: Path | str, variable: str | int | None = None) -> tuple[Array, Array, Array]:
@@ -43,13 +35,12 @@ def read_raster(path: Path | str, variable: str | int | None = None) -> tuple[Ar
     path = Path(path)
     if not is_raster(path):
         raise InputError(f"{path}: neither GeoTIFF nor NetCDF; convert it to one, or to x-y-z text")
-    library, reader = ("rasterio", _geotiff) if _magic(path) in _TIFF else ("netCDF4", _netcdf)
+    is_tiff = read_bytes(path, 4) in _TIFF
+    library, reader = ("rasterio", _geotiff) if is_tiff else ("netCDF4", _netcdf)
     if importlib.util.find_spec(library) is None:
         raise InputError(f"{path}: reading it needs {library}; pip install 'caffe-fem[gis]'")
-    try:
+    with about(path):
         return in_child(library, "crop it to the site", _read, reader, path.resolve(), variable)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _read(reader: Any, path: Path, variable: str | int | None) -> tuple[Array, Array, Array]:

@@ -37,6 +37,16 @@ def require_file(path: Path) -> int:
     raise InputError(f"{path} does not exist; {cure}")
 
 
+def read_bytes(path: Path, count: int = -1) -> bytes:
+    """Return the file's contents, or their first `count` bytes."""
+    require_file(path)
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}; check its rights") from None
+
+
 def read_text(path: Path, most_bytes: int, if_larger: str) -> str:
     """Return the file's text, with plain newlines."""
     if (size := require_file(path)) > most_bytes:
@@ -44,10 +54,7 @@ def read_text(path: Path, most_bytes: int, if_larger: str) -> str:
             f"{path} has {size / 1e6:.1f} MB, over the limit of {most_bytes / 1e6:g} MB; "
             + if_larger
         )
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}; check its rights") from None
+    raw = read_bytes(path)
     for start, complaint in _NOT_TEXT.items():
         if raw.startswith(start):
             raise InputError(f"{path} {complaint}")

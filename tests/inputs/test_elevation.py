@@ -36,8 +36,8 @@ def test_a_plane_is_reproduced_from_any_layout_in_any_order(seed, jitter):
     assert_is_the_plane(elevation_field(x, y, plane(x, y), "bed"))
 
 
-def test_a_grid_is_bilinear_and_may_come_as_axes(caplog):
-    field = elevation_field(X[0], Y[::-1, 0], ((X - EAST) * (Y - NORTH))[::-1], "bed")
+def test_a_grid_is_bilinear_whichever_way_its_rows_run(caplog):
+    field = elevation_field(X, Y[::-1], ((X - EAST) * (Y - NORTH))[::-1], "bed")
     np.testing.assert_allclose(value(field, [0, 13, 290], [0, 27, 190]), [0, 13 * 27, 290 * 190])
     assert not caplog.text
 

@@ -75,6 +75,13 @@ class Table:
     def at(self, row: int | np.integer) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
+    def refuse(self, rows: np.ndarray, complaint: str, values: Array | None = None) -> None:
+        """Name the first marked row, if any. Its entry of `values` fills the complaint's {}."""
+        if rows.any():
+            row = rows.argmax()
+            said = complaint if values is None else complaint.format(values[row])
+            raise InputError(f"{self.at(row)}: {said}")
+
     def column(
         self,
         column: int,
@@ -113,10 +120,7 @@ class Table:
             note(f"{self.path.name}: converted {self.label(column)} to {unit or 'a fraction'}")
         with np.errstate(over="ignore"):
             values = values * conversion[0] + conversion[1]
-        if (huge := abs(values) > 1e30).any():
-            raise InputError(
-                f"{self.at(huge.argmax())}: {self.label(column)} is too large; mend it"
-            )
+        self.refuse(abs(values) > 1e30, f"{self.label(column)} is too large; mend it")
         return values
 
 
