@@ -8,8 +8,8 @@ import platform
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 _PROCESSOR_FIELDS = {"vendor_id", "flags", "Features", "CPU implementer", "CPU part", "cpu", "isa"}
@@ -65,18 +65,6 @@ def cache_directory() -> Path:
     return next(filter(_is_writable, _named_directories()), None) or _private_directory()
 
 
-@contextmanager
-def _locked(path: Path) -> Iterator[bool]:
-    """Hold a lock that dies with the process. Yields False where the file system has none."""
-    with open(path, "a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            held = True
-        except OSError:
-            held = False
-        yield held
-
-
 def cached_file(name: str, build: Callable[[Path], None], rebuild: bool = False) -> Path:
     """Return the cache's file of this name, which `build(path)` writes if there is none.
 
@@ -87,10 +75,13 @@ def cached_file(name: str, build: Callable[[Path], None], rebuild: bool = False)
             if os.path.isfile(folder / name):
                 return folder / name
     folder = cache_directory()
-    with _locked(folder / f".{name}.lock") as alone:
-        if rebuild or not (folder / name).is_file():
-            for abandoned in folder.glob(f".{name}.build-*") if alone else ():
+    with open(folder / f".{name}.lock", "a") as lock:
+        # The lock dies with its process. Where the file system has none, other builds may be alive.
+        with suppress(OSError):
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            for abandoned in folder.glob(f".{name}.build-*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
+        if rebuild or not (folder / name).is_file():
             with tempfile.TemporaryDirectory(prefix=f".{name}.build-", dir=folder) as scratch:
                 build(Path(scratch, name))
                 with open(Path(scratch, name), "rb") as built:

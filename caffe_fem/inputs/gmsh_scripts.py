@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.text import read_bytes, read_text
 from caffe_fem.messages import note
 
 MOST_SCRIPT_BYTES = 50_000_000
@@ -35,7 +36,7 @@ _OTHER_COMMANDS = {
     r"\bExit\b|\bSleep\b": "stops gmsh",
     rf"(Include|Merge|MergeWithBoundingBox){_ARGUMENT}": "needs a plain file name in quotes",
 }
-_READ = "\0"  # stands for a vetted `Merge` or `Include` while the rest is searched
+_READ = "\0"  # stands for a vetted `Merge` or `Include`; `read_text` leaves none of its own
 _MESH_STARTS = ("$MeshFormat", "$Comments")
 _BLANKS = "\ufeff \t\r\n"
 
@@ -157,22 +158,14 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _without_comments(path: Path) -> str:
-    if path.stat().st_size > MOST_SCRIPT_BYTES:
-        raise InputError(f"{path}: a script may be at most 50 MB; mesh it and give the .msh file")
-    content = path.read_bytes()
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    if _READ in text or text.startswith("$MeshFormat"):
+    if b"$MeshFormat" in read_bytes(path, 14):  # perhaps after a byte-order mark
         raise InputError(f"{path}: not a gmsh script; if it is a mesh, end its name in .msh")
+    text = read_text(path, MOST_SCRIPT_BYTES, "mesh it and give the .msh file")
 
     def blank(match: re.Match[str]) -> str:
         return " " + "\n" * match[0].count("\n") if match[0][0] == "/" else match[0]
 
-    return _STRING_OR_COMMENT.sub(blank, re.sub("\r\n?", "\n", text))
+    return _STRING_OR_COMMENT.sub(blank, text)
 
 
 def _refuse(path: Path, text: str, rules: dict[str, str]) -> None:

@@ -28,10 +28,7 @@ def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
         raise InputError(
             f"{folder} holds a {kind}, and only a flow can be drilled; see its {table}"
         )
-    place = tuple(np.atleast_1d(np.asarray(at, dtype=float)).tolist())
-    if not np.isfinite(place).all():
-        raise InputError(f"--at: {place} is not a place; give finite coordinates")
-    return drill(folder, place)
+    return drill(folder, np.atleast_1d(at).tolist())
 
 
 def plot(folder: Path | str) -> None:

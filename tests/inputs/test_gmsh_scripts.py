@@ -53,6 +53,8 @@ def test_commands_that_reach_outside_are_refused_with_their_line(vet, line):
     [
         ({"a.geo": 'Include "b.geo";', "b.geo": 'Merge "c.pos";', "c.pos": COMMAND}, r"c\.pos"),
         ({"a.geo": COMMAND.encode("utf-16")}, "runs a program"),
+        ({"a.geo": COMMAND.encode("utf-16-le")}, "runs a program"),
+        ({"a.geo": b"$MeshFormat\n4.1 1 8\n\1\0\0\0\0"}, "end its name in .msh"),
         ({"a.msh": COMMAND}, "not a gmsh mesh"),
         ({"a.geo": 'Merge "b.msh";', "b.msh": COMMAND}, "not a gmsh mesh"),
         ({"a.geo": "", "a.geo.opt": COMMAND}, r"a\.geo\.opt, line 1"),
