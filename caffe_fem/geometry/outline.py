@@ -50,10 +50,6 @@ class Quadrilaterals:
 
 def mesh_outline(geometry: Extrusion, comm: Comm) -> Quadrilaterals:
     """Collective; the first rank meshes."""
-    if len(geometry.cells) != 1 or geometry.cells[0] < 1:
-        raise InputError("geometry.cells: with an outline, give only the layers, as [nz]")
-    if geometry.periodic:
-        raise InputError("geometry.periodic: an outline has no opposite ends; give x and y")
     mesh = None
     with together(comm):
         if comm.rank == 0:
@@ -64,8 +60,6 @@ def mesh_outline(geometry: Extrusion, comm: Comm) -> Quadrilaterals:
 
 def _mesh(geometry: Extrusion) -> tuple[Indices, Array]:
     points = np.asarray(geometry.outline, dtype=float)
-    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 3 or not np.isfinite(points).all():
-        raise InputError("geometry.outline: give x and y for each of three or more corners")
     columns = cell_count(geometry) / geometry.cells[0]
     size, origin, extent = geometry.cell_size or 0.0, points[0], np.ptp(points, axis=0).max()
     polygon = without_repeats(points - origin, 1e-3 * min(size, extent))

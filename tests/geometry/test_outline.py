@@ -9,6 +9,7 @@ pytest.importorskip("gmsh")
 import gmsh
 from mpi4py import MPI
 
+from caffe_fem import load_case
 from caffe_fem.errors import InputError
 from caffe_fem.geometry import outline
 from caffe_fem.geometry.build import build_domain
@@ -99,16 +100,33 @@ def test_ragged_outlines_give_sound_quadrilaterals(fill, seed, points, size):
     [
         (shape(ELL, 0.01), r"geometry\.cell_size: .* over the limit"),
         (shape(ELL, 1e-300), r"geometry\.cell_size: .* over the limit"),
-        (shape(ELL, 0.0), r"geometry\.cell_size"),
         (shape([[0, 0], [1, 1], [2, 2]], 1.0), "no area"),
         (shape([[0, 0], [1, 1], [2, 0], [2, 2], [1, 1], [0, 2]], 1.0), "crosses itself"),
-        (shape(ELL, 20.0, cells=(4, 4, 2)), r"geometry\.cells"),
-        (shape(ELL, 20.0, periodic=("x",)), r"geometry\.periodic"),
     ],
 )
 def test_bad_outlines_are_refused(geometry, message):
     with pytest.raises(InputError, match=message):
         build_domain(geometry, WORLD)
+
+
+@pytest.mark.parametrize(
+    ("corners", "setting", "message"),
+    [
+        (ELL, "geometry.cell_size=0", r"geometry\.cell_size"),
+        (ELL, "geometry.cells=[4, 4, 2]", r"geometry\.cells"),
+        (ELL, "geometry.cells=[0]", r"geometry\.cells"),
+        (ELL, 'geometry.periodic=["x"]', r"geometry\.periodic"),
+        (ELL[:2], "geometry.cell_size=20", r"geometry\.outline"),
+        (np.vstack([ELL, [np.nan, 1]]), "geometry.cell_size=20", r"geometry\.outline"),
+        (np.vstack([ELL, [np.inf, 1]]), "geometry.cell_size=20", r"geometry\.outline"),
+    ],
+)
+def test_a_case_with_a_bad_outline_is_refused(write, corners, setting, message):
+    write("x,y\n" + "".join(f"{x},{y}\n" for x, y in corners), "outline.csv")
+    keys = 'outline = "outline.csv"\ncell_size = 20\nbed = 0\nsurface = 50\ncells = [2]\n'
+    case = write(f'kind = "flow"\n[geometry]\n{keys}', "site.toml")
+    with pytest.raises(InputError, match=message):
+        load_case(case, [setting])
 
 
 def test_tete_rousse_is_meshed_from_its_survey_files(measurements, caplog):

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from caffe_fem import load_case
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.size import cell_count
+from caffe_fem.geometry.gmsh_cells import read_cells
 from caffe_fem.inputs import child_process as child
 from caffe_fem.parameters.geometry import MeshFile
 
@@ -102,7 +102,8 @@ def test_every_format_gives_the_same_ice_with_its_groups(tmp_path, options):
         domain.facet_values(domain.nodes, domain.cell_facet_tags == 9)[..., 0], 400
     )
     np.testing.assert_allclose(domain.at_nodes(domain.width), 1 + domain.nodes[..., 0])
-    assert domain.owned_cells < cell_count(MeshFile(path=path)) < 3 * domain.owned_cells
+    # Format 2.2 repeats a cell for each group that it is in.
+    assert domain.owned_cells == len(np.unique(read_cells(path).vertices, axis=0))
 
 
 @pytest.mark.parametrize(
