@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from caffe_fem.cores.column.forcing import check_column
 from caffe_fem.cores.column.sinking import sink
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
@@ -41,7 +40,6 @@ class Fit:
 
 def eigenvalues_at(problem: ColumnProblem, depths: Array) -> Array:
     """An evolving column's eigenvalues, largest first, at depths above its bed."""
-    check_column(problem)
     stops = np.union1d(depths, np.linspace(0, depths.max(), _LEVELS))
     found = sink(problem, stops).moments[np.searchsorted(stops, depths)]
     return np.linalg.eigvalsh(moments.a2_of(found))[:, ::-1]

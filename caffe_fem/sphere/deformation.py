@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from caffe_fem.parameters.fabric import GivenFabric, MeasuredFabric
+from caffe_fem.parameters.fabric import GivenFabric
 from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.sphere import exact, moments, projection
 from caffe_fem.sphere.given_fabric import given_grains, given_log_covariance, has_grains
@@ -45,7 +45,7 @@ class ExactFabric:
 
     def __init__(self, given: GivenFabric, at: Variables) -> None:
         self.grains: tuple[Array, Array] | None = None
-        if isinstance(given, MeasuredFabric) and has_grains(given):
+        if has_grains(given):
             self.grains = given_grains(given, at)
         else:
             logs, axes = np.linalg.eigh(given_log_covariance(given, at))

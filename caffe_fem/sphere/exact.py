@@ -43,11 +43,6 @@ def moments_of_spectrum(logs: Array, axes: Array) -> Array:
 def log_covariance_of(a2: Array) -> Array:
     """The traceless ln B whose fabric has this a2, of shape (..., 3, 3)."""
     eigenvalues, axes = np.linalg.eigh(a2)
-    return (axes * log_spectrum_of(eigenvalues)[..., None, :]) @ axes.swapaxes(-1, -2)
-
-
-def log_spectrum_of(eigenvalues: Array) -> Array:
-    """The eigenvalues of ln B, summing to 0, for those of a2 (..., 3) in any order."""
     wanted = np.log(np.maximum(eigenvalues, SMALLEST_EIGENVALUE))
     logs = 1.75 * wanted
     for _ in range(50):
@@ -57,7 +52,8 @@ def log_spectrum_of(eigenvalues: Array) -> Array:
         logs += step
         if np.abs(step).max(initial=0.0) < 1e-5:
             break
-    return logs - logs.mean(axis=-1, keepdims=True)
+    logs -= logs.mean(axis=-1, keepdims=True)
+    return (axes * logs[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
 def newton_step(slope: Array, misfit: Array) -> Array:

@@ -4,13 +4,14 @@ Each function returns an array in the shape of the variables, followed by its ow
 fabric is uniform, that is a read-only view of one value.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import TypeGuard
 
 import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.messages import about, note
-from caffe_fem.parameters.fabric import FabricSample, GivenFabric, MeasuredFabric
+from caffe_fem.parameters.fabric import GivenFabric, MeasuredFabric
 from caffe_fem.parameters.fields import (
     Array,
     Field,
@@ -30,8 +31,9 @@ _ISOTROPIC = moments.pack(np.eye(3) / 3)
 
 def given_moments(given: GivenFabric, at: Variables) -> Array:
     """The 15 moments."""
-    if isinstance(given, MeasuredFabric) and has_grains(given):
-        found = _mixed(given, at, _grain_moments(given))
+    if has_grains(given):
+        each = [weights @ moments.of_axes(axes) for axes, weights in _turned_grains(given)]
+        found = _mixed(given, at, np.array(each))
     else:
         found = _for_each(_tensors(given, at), at, exact.moments_of_a2)
     return _faded(given, at, found, moments.ISOTROPIC)
@@ -39,10 +41,8 @@ def given_moments(given: GivenFabric, at: Variables) -> Array:
 
 def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Array:
     """A positive distribution of unit mass on the sphere, whose discrete a2 is the given one."""
-    if isinstance(given, MeasuredFabric) and has_grains(given):
-        each = [
-            projection.of_grains(*turned_grains(s, given.girdle), sphere) for s in given.samples
-        ]
+    if has_grains(given):
+        each = [projection.of_grains(*grains, sphere) for grains in _turned_grains(given)]
         found = _mixed(given, at, np.array(each))
     else:
         found = _for_each(_tensors(given, at), at, lambda a2: projection.of_tensors(a2, sphere))
@@ -51,7 +51,7 @@ def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Arr
 
 def given_log_covariance(given: GivenFabric, at: Variables) -> Array:
     """ln B of the angular central Gaussian that has the given a2."""
-    if isinstance(given, MeasuredFabric) and has_grains(given):
+    if has_grains(given):
         note(
             "the exact model keeps only a2 of the measured grains; "
             'fabric.model = "sphere" keeps their whole distribution'
@@ -68,36 +68,29 @@ def is_mirror_symmetric(given: GivenFabric) -> bool:
     return not (callable(given) or has_grains(given))
 
 
-def has_grains(given: GivenFabric) -> bool:
+def has_grains(given: GivenFabric) -> TypeGuard[MeasuredFabric]:
     return isinstance(given, MeasuredFabric) and all(s.axes is not None for s in given.samples)
 
 
 def given_grains(measured: MeasuredFabric, at: Variables) -> tuple[Array, Array]:
     """The c-axes and weights at one place, from the samples that count there."""
-    count = len(measured.samples)
-    shares = _mixed(measured, at, np.eye(count))
-    axes, weights = zip(
-        *(turned_grains(sample, measured.girdle) for sample in measured.samples), strict=True
-    )
+    shares = _mixed(measured, at, np.eye(len(measured.samples)))
+    axes, weights = zip(*_turned_grains(measured), strict=True)
     shared = np.concatenate([share * each for share, each in zip(shares, weights, strict=True)])
     return np.vstack(axes)[shared > 0], shared[shared > 0] / shared.sum()
 
 
-def turned_grains(sample: FabricSample, girdle: str) -> tuple[Array, Array]:
-    """A sample's c-axes and weights, after the least turn about z that lays them along `girdle`."""
-    axes = np.asarray(sample.axes)
-    weights = np.full(len(axes), 1 / len(axes)) if sample.weights is None else sample.weights
-    (xx, xy), (_, yy) = (axes[:, :2].T * weights) @ axes[:, :2]
-    sense = 1 if girdle == "x" else -1
-    has_girdle = np.hypot(2 * xy, xx - yy) > 1e-12
-    angle = np.arctan2(sense * 2 * xy, sense * (xx - yy)) / 2 if has_girdle else 0.0
-    cos, sin = np.cos(angle), np.sin(angle)
-    return axes @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]), weights
-
-
-def _grain_moments(measured: MeasuredFabric) -> Array:
-    grains = (turned_grains(sample, measured.girdle) for sample in measured.samples)
-    return np.array([weights @ moments.of_axes(axes) for axes, weights in grains])
+def _turned_grains(measured: MeasuredFabric) -> Iterator[tuple[Array, Array]]:
+    """Each sample's c-axes and weights, after the least turn about z that aligns their girdle."""
+    sense = 1 if measured.girdle == "x" else -1
+    for sample in measured.samples:
+        axes = np.asarray(sample.axes)
+        weights = np.full(len(axes), 1 / len(axes)) if sample.weights is None else sample.weights
+        (xx, xy), (_, yy) = (axes[:, :2].T * weights) @ axes[:, :2]
+        has_girdle = np.hypot(2 * xy, xx - yy) > 1e-12
+        angle = np.arctan2(sense * 2 * xy, sense * (xx - yy)) / 2 if has_girdle else 0.0
+        cos, sin = np.cos(angle), np.sin(angle)
+        yield axes @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]), weights
 
 
 def _tensors(given: GivenFabric, at: Variables) -> Array:

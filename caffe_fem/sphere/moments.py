@@ -29,12 +29,6 @@ def of_axes(axes: Array) -> Array:
     return axes[..., QUARTICS].prod(axis=-1)
 
 
-def of_a4(a4: Array) -> Array:
-    """The moments of the fully symmetric part of a fourth-order tensor."""
-    average = (_A4_ENTRIES[:, None] == np.arange(15)) / _MULTIPLICITY
-    return a4.reshape(*a4.shape[:-4], 81) @ average
-
-
 def a4_of(moments: Array) -> Array:
     return moments[..., _A4_ENTRIES].reshape(*moments.shape[:-1], 3, 3, 3, 3)
 
@@ -43,7 +37,8 @@ def a2_of(moments: Array) -> Array:
     return moments[..., _A4_ENTRIES.reshape(3, 3, 9)[..., ::4]].sum(axis=-1)
 
 
-ISOTROPIC = of_a4(np.einsum("ij,kl->ijkl", np.eye(3), np.eye(3)) / 5)
+# The fully symmetric part of delta_ij delta_kl / 5.
+ISOTROPIC = np.bincount(_A4_ENTRIES, np.outer(np.eye(3), np.eye(3)).ravel() / 5) / _MULTIPLICITY
 
 # a4 as a map between symmetric tensors, in an orthonormal basis of them.
 _BASIS = unpack(np.diag([1, 1, 1, 0.5**0.5, 0.5**0.5, 0.5**0.5]))

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks.pathlines.harmonics import Harmonics
+from caffe_fem import advance_parcels
 from caffe_fem.cores.parcels import solve_parcel
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricModel, FabricSample, MeasuredFabric
@@ -134,7 +135,10 @@ def test_each_stage_has_both_its_ends_and_its_own_deformability():
 def test_models_that_do_not_evolve_or_feed_back():
     a2 = (0.1, 0.2, 0.7)
     assert last_a2((SHEAR, 2.0), model="prescribed", a2=a2) == pytest.approx(np.diag(a2))
-    assert solved((SHEAR, 2.0), model="isotropic", a2=a2).history.enhancement == pytest.approx(1)
+    isotropic = FabricModel(model="isotropic", a2=a2)
+    history = advance_parcels([0, 2], SHEAR[None, None], fabric=isotropic)
+    assert history.enhancement == pytest.approx(1)
+    assert solved((SHEAR, 2.0), model="isotropic").history.enhancement == pytest.approx(1)
     history = solved((SHEAR, 4.0), model="exact", iota=1.0, feedback=False).history
     assert history.deformability[-1] > 1.5
     assert (history.enhancement == 1).all()
@@ -153,10 +157,10 @@ def test_measured_grains_rotate_one_by_one():
     ("fabric", "message"),
     [
         ({"model": "exact", "diffusivity": 1.0}, "no recrystallisation"),
-        ({"migration_rate": lambda at: at["T"]}, "fabric.migration_rate: is negative"),
+        ({"migration_rate": lambda at: at["T"]}, "fabric.migration_rate: .* at least 0"),
         ({"model": "spherical"}, "fabric.model"),
     ],
 )
 def test_bad_parameters_are_refused(fabric, message):
     with pytest.raises(InputError, match=message):
-        solved((SHEAR, 1.0), **fabric)
+        advance_parcels([0, 1], SHEAR[None, None], fabric=FabricModel(**fabric))

@@ -4,18 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.physics.ice_state import given_temperature, isotropic_softness, overburden
-
-
-def check_column(problem: ColumnProblem) -> None:
-    if problem.fabric.evolves and problem.accumulation == 0:
-        raise InputError(
-            "column.accumulation: with 0, no ice sinks from the surface to carry a fabric; "
-            'give more, or use fabric.model = "prescribed"'
-        )
 
 
 def place(problem: ColumnProblem, depth: Array | float) -> Variables:

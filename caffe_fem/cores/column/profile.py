@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from caffe_fem.cores.column.forcing import age, check_column, place, setting
-from caffe_fem.cores.column.shear import Flow, ShearLaw
+from caffe_fem.cores.column.forcing import age, place, setting
+from caffe_fem.cores.column.shear import ShearLaw
 from caffe_fem.cores.column.sinking import Descent, sink
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
@@ -44,14 +44,12 @@ class Column:
     turning_below: float | None  # the depth from which shear turns the fabric over and over
     averaged_below: float | None  # the depth from which the phase of a turn is lost
     outgrows_mesh: bool
-    steps: int
     pictured: NDArray = field(repr=False)  # rows
     pictures: Array = field(repr=False)  # the distribution there, on the problem's sphere
 
 
 def solve_column(problem: ColumnProblem, label: str = "") -> Column:
     """Solve the column, with a note on whatever limits its answer. `label` heads each note."""
-    check_column(problem)
     column = _solved(problem)
     for text in _findings(problem, column):
         note(f"{label}: {text}" if label else text)
@@ -64,10 +62,10 @@ def _solved(problem: ColumnProblem) -> Column:
     pictured = np.searchsorted(depth, problem.thickness * np.array(_PICTURE_DEPTHS))
     descent = _fabric(problem, depth)
     law, given = ShearLaw(problem), setting(problem, depth)
-    flow = law.flow(descent.moments, given.thinning, given.shear_stress, given.softness)
+    flow = law.flow(descent.moments, given)
     lost = descent.speed_lost
     if lost is None:
-        lost = _speed_lost(problem, law, depth, descent.moments, flow)
+        lost = _speed_lost(problem, law, depth, descent.moments, flow.shear_rate)
     a2 = moments.a2_of(descent.moments)
     softness = flow.enhancement * given.softness
     return Column(
@@ -89,7 +87,6 @@ def _solved(problem: ColumnProblem) -> Column:
         turning_below=_first_turn(depth, a2) if descent.speed_lost is not None else None,
         averaged_below=descent.slowed_below,
         outgrows_mesh=descent.outgrows_mesh,
-        steps=descent.steps,
         pictured=pictured,
         pictures=np.array([descent.picture(row) for row in pictured]),
     )
@@ -100,19 +97,19 @@ def _fabric(problem: ColumnProblem, depth: Array) -> Descent:
     if fabric.evolves:
         # No ice reaches the bed, so its row holds the fabric from just above.
         return sink(problem, np.append(depth[:-1], depth[-1] - (depth[-1] - depth[-2]) / 50))
-    given, sphere = fabric.a2 if fabric.model == "prescribed" else None, rates.sphere_of(fabric)
+    sphere = rates.sphere_of(fabric)
     return Descent(
-        moments=given_moments(given, place(problem, depth)),
+        moments=given_moments(fabric.a2, place(problem, depth)),
         negative_mass=np.zeros(len(depth)),
-        picture=lambda row: given_distribution(given, place(problem, depth[row]), sphere),
+        picture=lambda row: given_distribution(fabric.a2, place(problem, depth[row]), sphere),
     )
 
 
 def _speed_lost(
-    problem: ColumnProblem, law: ShearLaw, depth: Array, fabric: Array, flow: Flow
+    problem: ColumnProblem, law: ShearLaw, depth: Array, fabric: Array, rate: Array
 ) -> Array:
     """The integral of the shear rate, taken with care where that jumps to another root."""
-    rate, lengths = flow.shear_rate, np.diff(depth)
+    lengths = np.diff(depth)
     parts = lengths * (rate[1:] + rate[:-1]) / 2
     change = abs(np.diff(rate))
     jumps = (change > 0.05 * (rate[1:] + rate[:-1])) & (change * lengths > 1e-4 * parts.sum())
@@ -120,8 +117,7 @@ def _speed_lost(
     for row in np.flatnonzero(jumps):
         given = setting(problem, depth[row] + share * lengths[row])
         between = fabric[row] + share[:, None] * (fabric[row + 1] - fabric[row])
-        finer = law.flow(between, given.thinning, given.shear_stress, given.softness)
-        parts[row] = lengths[row] * finer.shear_rate.mean()
+        parts[row] = lengths[row] * law.flow(between, given).shear_rate.mean()
     return np.concatenate([[0], np.cumsum(parts)])
 
 

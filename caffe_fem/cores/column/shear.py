@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem import physics
+from caffe_fem.cores.column.forcing import Setting
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.physics.algebra import Scalar
@@ -26,11 +27,10 @@ _NOTHING = 1e-300
 
 
 @dataclass(frozen=True)
-class Flow:
+class Shearing:
     """How the ice at some depths deforms."""
 
     shear_rate: Array  # dvx/dz
-    strain_rate: Array  # d
     stress: Array  # sigma
     deformability: Array
     enhancement: Array
@@ -90,16 +90,15 @@ class ShearLaw:
         rate = self._size * thinning / cos
         return 2 * rate * sin, rate, np.array([cos**2, cos * sin, sin**2]) @ self.forms
 
-    def flow(self, moments: Array, thinning: Array, shear_stress: Array, softness: Array) -> Flow:
+    def flow(self, moments: Array, given: Setting) -> Shearing:
         """Solve at many depths, which may include the surface and the bed."""
+        thinning, shear_stress, softness = given.thinning, given.shear_stress, given.softness
         levels = self.level(thinning, shear_stress, softness).tolist()
         roots, several = zip(*map(self.log_tangent, moments, levels), strict=True)
         sheared, stretched = shear_stress > 0, thinning > 0
         cos, sin = _cos_and_sin(np.array(roots))
         cos, sin = np.where(sheared, cos * stretched, 1.0), np.where(stretched, sin * sheared, 1.0)
-        deformability = np.sum(
-            moments @ self.forms.T * np.column_stack([cos**2, cos * sin, sin**2]), 1
-        )
+        deformability = np.sum(self.forms @ moments.T * [cos**2, cos * sin, sin**2], axis=0)
         deformability = np.where(sheared | stretched, np.clip(deformability, 0, 2.5), 1.0)
         enhancement = self._enhancement(deformability)
         # Of the two ways to the stress, take the one that divides by the larger number.
@@ -110,7 +109,7 @@ class ShearLaw:
             ** (1 / self.ice.exponent),
         )
         rate = enhancement * softness * stress**self.ice.exponent
-        return Flow(2 * rate * sin, rate, stress, deformability, enhancement, np.array(several))
+        return Shearing(2 * rate * sin, stress, deformability, enhancement, np.array(several))
 
 
 def _cos_and_sin(log_tangent: Scalar) -> tuple[Scalar, Scalar]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from caffe_fem.cores.column.forcing import place, setting, vertical_motion
 from caffe_fem.cores.column.shear import SHEAR, ShearLaw
+from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array, evaluate
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.sphere import moments, rates
@@ -40,12 +41,16 @@ class Descent:
     speed_lost: Array | None = None  # vx at the surface less vx here, if the fabric felt the shear
     slowed_below: float | None = None  # the depth from which the phase of a turn is lost
     outgrows_mesh: bool = False
-    steps: int = 0
     picture: Callable[[int], Array]  # the distribution at a row, on the unmirrored sphere
 
 
 def sink(problem: ColumnProblem, depths: Array) -> Descent:
     """Carry the fabric through rising `depths`, which start at 0 and end above the bed."""
+    if problem.accumulation == 0:
+        raise InputError(
+            "column.accumulation: with 0, no ice sinks from the surface to carry a fabric; "
+            'give more, or use fabric.model = "prescribed"'
+        )
     ice = _SinkingIce(problem)
     states: list[Array] = []
     lost = []
@@ -185,6 +190,5 @@ class _SinkingIce:
             speed_lost=speed_lost if self.feels_shear else None,
             slowed_below=self._slowed_below,
             outgrows_mesh=self._outgrows_mesh,
-            steps=self.stepper.steps,
             picture=picture,
         )

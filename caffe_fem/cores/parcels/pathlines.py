@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from caffe_fem.case.arguments import checked_material
 from caffe_fem.cores.parcels.history import ParcelHistory
-from caffe_fem.cores.parcels.segments import START, Segments, deformations, distributions
+from caffe_fem.cores.parcels.segments import START, Segments, follow
 from caffe_fem.errors import InputError
 from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import FabricModel
@@ -14,8 +14,7 @@ from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.algebra import in_three_dimensions
 from caffe_fem.physics.ice_state import given_temperature
 from caffe_fem.sphere import batch, equation, moments, rates
-from caffe_fem.sphere.deformation import ExactFabric
-from caffe_fem.sphere.given_fabric import given_distribution, given_moments
+from caffe_fem.sphere.given_fabric import given_distribution
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import Doubt, second_opinion, spacing
 
@@ -70,8 +69,7 @@ def advance_parcels(
             difference[block] = abs(moments.a2_of(found[block] - theirs)).max(axis=(2, 3))
 
     if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
-        where = f"in {doubt.rows.any(axis=1).sum()} of {count} parcels"
-        note(doubt.note(where))
+        note(doubt.note(f"in {doubt.rows.any(axis=1).sum()} of {count} parcels"))
     return ParcelHistory(
         time=times[:, rows],
         strain=strain,
@@ -91,48 +89,36 @@ def _leading_up(strain_rate: Array, durations: Array, rows: NDArray) -> Array:
     return strain_rate[np.arange(len(latest))[:, None], latest]
 
 
-def _followed(
-    fabric: FabricModel, segments: Segments, rows: NDArray
-) -> tuple[Array, Array | float]:
-    """The moments and the negative mass at the rows."""
-    if fabric.model == "sphere":
-        return _on_sphere(fabric, segments, rows)
-    if fabric.model == "exact":
-        return ExactFabric(fabric.a2, START).moments(deformations(segments)[:, rows]), 0.0
-    return given_moments(fabric.a2 if fabric.model == "prescribed" else None, START), 0.0
-
-
-def _on_sphere(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[Array, Array]:
+def _followed(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[Array, Array]:
+    """The moments and the negative mass at the rows, from the kernel where that pays."""
+    if fabric.model != "sphere":
+        return follow(fabric, segments, rows)[:2]
     sphere = rates.sphere_of(fabric)
     start = given_distribution(fabric.a2, START, sphere)
     count, intervals = segments.strain.shape
     found, negative_mass = np.empty((count, len(rows), 15)), np.zeros((count, len(rows)))
     found[:, 0] = start @ sphere.moment_table
-    kept = np.isin(np.arange(intervals + 1), rows)
+    kept = np.isin(np.arange(1, intervals + 1), rows)
 
     cost = _explicit_steps(segments, fabric, sphere).sum(axis=1)
     by_cost = np.argsort(cost)
-    together = int((cost <= _STIFF * (intervals + 10)).sum())
-    if not (together and batch.kernel()):
-        together = 0
-    else:
-        for parcels in np.split(by_cost[:together], range(batch.LANES, together, batch.LANES)):
-            some = segments[parcels]
-            found[parcels, 1:], negative_mass[parcels, 1:] = batch.advance(
-                sphere,
-                start,
-                some.turning,
-                equation.deformability_form(some.strain_rate),
-                some.diffusion,
-                some.migration,
-                rates.hardness_offset(fabric),
-                kept[1:],
-            )
-    for parcel in by_cost[together:]:
-        each = distributions(segments[parcel], fabric, sphere, start)
-        for row, distribution in enumerate(f for f, keep in zip(each, kept, strict=True) if keep):
-            found[parcel, row] = distribution @ sphere.moment_table
-            negative_mass[parcel, row] = sphere.negative_mass(distribution)
+    mild = int((cost <= _STIFF * (intervals + 10)).sum())
+    together, apart = np.split(by_cost, [mild if mild and batch.kernel() else 0])
+    for first in range(0, len(together), batch.LANES):
+        parcels = together[first : first + batch.LANES]
+        some = segments[parcels]
+        found[parcels, 1:], negative_mass[parcels, 1:] = batch.advance(
+            sphere,
+            start,
+            some.turning,
+            equation.deformability_form(some.strain_rate),
+            some.diffusion,
+            some.migration,
+            rates.hardness_offset(fabric),
+            kept,
+        )
+    for parcel in apart:
+        found[parcel], negative_mass[parcel], _ = follow(fabric, segments[parcel], rows)
     found /= np.einsum("...ii", moments.a2_of(found))[..., None]
     return moments.realisable(found), negative_mass
 

@@ -1,18 +1,20 @@
 """A parcel's path as segments of constant conditions, and its fabric along them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Variables, evaluate
 from caffe_fem.physics import effective_strain_rate
-from caffe_fem.sphere import rates
-from caffe_fem.sphere.deformation import propagator, turning_tensor, unit
+from caffe_fem.sphere import moments, rates
+from caffe_fem.sphere.deformation import ExactFabric, propagator, turning_tensor, unit
 from caffe_fem.sphere.equation import Equation, deformability_form
+from caffe_fem.sphere.given_fabric import given_distribution
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.sphere.stepping import Stepper
@@ -55,7 +57,30 @@ class Segments:
         return type(self)(**{name: values[which] for name, values in vars(self).items()})
 
 
-def deformations(segments: Segments) -> Array:
+def follow(
+    fabric: FabricModel, segments: Segments, rows: NDArray, pictured: Sequence[int] = ()
+) -> tuple[Array, Array, list[Array]]:
+    """The moments and the negative mass at `rows`, and the distributions at `pictured`.
+
+    Both count the segments passed. Without a mesh or pictures, there may be many parcels.
+    """
+    sphere = rates.sphere_of(fabric)
+    if fabric.model == "sphere":
+        sums, kept = np.empty((rows[-1] + 1, 16)), {}
+        for passed, distribution in enumerate(_distributions(segments, fabric, sphere)):
+            sums[passed, :15] = distribution @ sphere.moment_table
+            sums[passed, 15] = sphere.negative_mass(distribution)
+            if passed in pictured:
+                kept[passed] = distribution
+        return moments.realisable(sums[rows, :15]), sums[rows, 15], [kept[i] for i in pictured]
+    exact = ExactFabric(fabric.a2, START)
+    still = np.broadcast_to(np.eye(3), (rows[-1] + 1, 3, 3))
+    deformation = _deformations(segments) if fabric.evolves else still
+    pictures = [exact.distribution(deformation[passed], sphere) for passed in pictured]
+    return exact.moments(deformation[..., rows, :, :]), np.zeros(len(rows)), pictures
+
+
+def _deformations(segments: Segments) -> Array:
     """The exact model's G at the start and after each segment."""
     factors = np.moveaxis(propagator(segments.turning), -3, 0)
     products = np.empty((len(factors) + 1, *factors.shape[1:]))
@@ -65,15 +90,13 @@ def deformations(segments: Segments) -> Array:
     return np.moveaxis(products, 0, -3)
 
 
-def distributions(
-    segments: Segments, fabric: FabricModel, sphere: Sphere, start: Array
-) -> Iterator[Array]:
+def _distributions(segments: Segments, fabric: FabricModel, sphere: Sphere) -> Iterator[Array]:
     """One parcel's distribution at the start and after each segment."""
     count = len(segments.strain)
     conditions = np.column_stack([values.reshape(count, -1) for values in vars(segments).values()])
     changes = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
     stepper = Stepper(sphere.weights, _TOLERANCE)
-    distribution = start
+    distribution = given_distribution(fabric.a2, START, sphere)
     yield distribution
     for first, last in pairwise([0, *changes, count]):
         segment = segments[first]

@@ -6,16 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.cores.parcels.history import ParcelHistory
-from caffe_fem.cores.parcels.segments import START, Segments, deformations, distributions
-from caffe_fem.errors import InputError
+from caffe_fem.cores.parcels.segments import Segments, follow
 from caffe_fem.messages import note
-from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, depends_on
 from caffe_fem.parameters.problems import ParcelProblem
 from caffe_fem.physics.ice_state import given_temperature
 from caffe_fem.sphere import moments, rates
-from caffe_fem.sphere.deformation import ExactFabric
-from caffe_fem.sphere.given_fabric import given_distribution
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import Doubt, second_opinion
 
@@ -40,18 +36,17 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
     progress = strain if strain[-1] > 0 else times[rows]
     shares = np.linspace(0, 1, _PICTURES)[1:-1, None] * progress[-1]
     pictured = np.unique([0, *abs(progress - shares).argmin(axis=1), len(rows) - 1])
-    found, negative_mass, pictures = _followed(fabric, segments, rows, pictured)
+    found, negative_mass, pictures = follow(fabric, segments, rows, rows[pictured].tolist())
 
     sphere, error = rates.sphere_of(fabric), None
     if fabric.model == "sphere":
         difference = np.zeros(len(rows))
         if other := second_opinion(fabric, segments.outgrow(sphere)):
-            theirs = _followed(other, segments, rows, pictured[:0])[0]
+            theirs = follow(other, segments, rows)[0]
             difference = abs(moments.a2_of(found - theirs)).max(axis=(1, 2))
             error = float(difference.max()) if other.model == "exact" else None
         if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
-            where = f"from a strain of {strain[doubt.rows.argmax()]:.3g}"
-            note(doubt.note(where))
+            note(doubt.note(f"from a strain of {strain[doubt.rows.argmax()]:.3g}"))
     history = ParcelHistory(
         time=times[rows],
         strain=strain,
@@ -70,35 +65,10 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
     )
 
 
-def _followed(
-    fabric: FabricModel, segments: Segments, rows: NDArray, pictured: NDArray
-) -> tuple[Array, Array, list[Array]]:
-    """The moments and the negative mass at the rows, and the distributions to be pictured."""
-    sphere = rates.sphere_of(fabric)
-    if fabric.model != "sphere":
-        exact = ExactFabric(None if fabric.model == "isotropic" else fabric.a2, START)
-        still = np.broadcast_to(np.eye(3), (len(rows), 3, 3))
-        deformation = deformations(segments)[rows] if fabric.evolves else still
-        pictures = [exact.distribution(deformation[row], sphere) for row in pictured]
-        return exact.moments(deformation), np.zeros(len(rows)), pictures
-    start = given_distribution(fabric.a2, START, sphere)
-    sums, kept = np.empty((rows[-1] + 1, 16)), dict.fromkeys(rows[pictured].tolist(), start)
-    for index, distribution in enumerate(distributions(segments, fabric, sphere, start)):
-        sums[index, :15] = distribution @ sphere.moment_table
-        sums[index, 15] = sphere.negative_mass(distribution)
-        if index in kept:
-            kept[index] = distribution
-    return moments.realisable(sums[rows, :15]), sums[rows, 15], [kept[i] for i in rows[pictured]]
-
-
 def _segments(problem: ParcelProblem) -> tuple[Segments, Array, NDArray, NDArray]:
     """The segments and the times at their ends; for each row, its end and its stage's segment."""
     durations = np.array([stage.duration for stage in problem.stages], dtype=float)
     gradients = np.array([stage.velocity_gradient for stage in problem.stages], dtype=float)
-    if gradients.shape[1:] != (3, 3) or not np.isfinite(gradients).all():
-        raise InputError("stage: give one or more, each with a 3 x 3 velocity_gradient of numbers")
-    if not (np.isfinite(durations) & (durations > 0)).all():
-        raise InputError("stage.duration: is not a positive number; give it in years")
     edges = np.concatenate([[0], np.cumsum(durations)])
 
     def of_stages(stage: NDArray, lengths: Array, middles: Array) -> Segments:
