@@ -12,11 +12,10 @@ from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import boxes
-from caffe_fem.results.snapshot import Snapshot, further_names
+from caffe_fem.results.snapshot import MESH, Snapshot, further_names
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
 _NAME = "fields"
-_MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")
 _SOURCES = {"enhancement": "log_enhancement", "cell_age": "age"}
 _CELLS_AT_ONCE = 4096
 
@@ -24,7 +23,7 @@ _CELLS_AT_ONCE = 4096
 def write_fields(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -> None:
     """Collective; each rank writes its own cells."""
     with together(comm):
-        arrays = {name: getattr(snapshot, name) for name in _MESH}
+        arrays = {name: getattr(snapshot, name) for name in MESH}
         arrays |= snapshot.nodal | snapshot.pointwise
         header = {
             "cell_type": snapshot.cell_type,
@@ -92,7 +91,7 @@ class StoredFields:
                 read = {
                     name: self._store.read(index, name, rows)
                     for name in self.names
-                    if name in names or name in _MESH
+                    if name in names or name in MESH
                 }
                 yield Snapshot(
                     cell_type=header["cell_type"],
@@ -102,7 +101,7 @@ class StoredFields:
                     nodal={name: read[name] for name in header["nodal"] if name in read},
                     pointwise={name: read[name] for name in header["pointwise"] if name in read},
                     attributes=self.attributes,
-                    **{name: read[name] for name in _MESH},
+                    **{name: read[name] for name in MESH},
                 )
 
 
@@ -115,7 +114,6 @@ class LiveFields:
         self._snapshot, self._comm = snapshot, comm
         self.attributes, self.further = snapshot.attributes, further_names(snapshot.pointwise)
         self.extent, self.dimension = global_extent(comm, snapshot), snapshot.dimension
-        self.converged = snapshot.attributes["converged"]
 
     def within(self, low: Array, high: Array, names: Collection[str]) -> list[Snapshot]:
         snapshot = self._snapshot

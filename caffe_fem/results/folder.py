@@ -1,7 +1,6 @@
 """The output folder: one writer at a time, whole files only, and the user's files left alone."""
 
 import json
-import math
 import os
 import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -119,7 +118,9 @@ class OutputFolder:
 
     def write_json(self, name: str, content: Any) -> None:
         """Write strict JSON, in which a number that is not finite becomes null."""
-        self.write_text(name, json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
+        text = json.dumps(content, default=lambda v: str(v) if isinstance(v, Path) else v.tolist())
+        strict = json.loads(text, parse_constant=lambda _: None)
+        self.write_text(name, json.dumps(strict, indent=2) + "\n")
 
     def write_parts(
         self, name: str | None, write: Callable[[Path], None], *, durable: bool = False
@@ -178,10 +179,8 @@ class OutputFolder:
             ) from error
 
     def _name_of(self, path: Path) -> str:
-        try:
-            return path.resolve().relative_to(self.path.resolve()).as_posix()
-        except ValueError:
-            return ""
+        path, folder = path.resolve(), self.path.resolve()
+        return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else ""
 
     def _take_over(self) -> None:
         if self._takeover is None:
@@ -232,15 +231,3 @@ class OutputFolder:
         aside = next(candidate for candidate in candidates if not os.path.lexists(candidate))
         path.rename(aside)
         note(f"{path} was not as caffe-fem wrote it, so it is kept as {aside.name}.")
-
-
-def _strict(content: Any) -> Any:
-    if hasattr(content, "tolist"):
-        content = content.tolist()
-    if isinstance(content, Mapping):
-        return {key: _strict(value) for key, value in content.items()}
-    if isinstance(content, list | tuple):
-        return [_strict(value) for value in content]
-    if isinstance(content, float) and not math.isfinite(content):
-        return None
-    return str(content) if isinstance(content, Path) else content

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 
+MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")  # a snapshot's other arrays by cell
 _ALWAYS = {"a2", "deformability", "log_enhancement", "stress", "age"}
 _ALWAYS |= {"distribution", "log_covariance", "moments"}
 
@@ -45,10 +46,7 @@ class Snapshot:
     def select(self, cells: NDArray | slice) -> "Snapshot":
         return replace(
             self,
-            cell_ids=self.cell_ids[cells],
-            coordinates=self.coordinates[cells],
-            on_surface=self.on_surface[cells],
-            node_ids=self.node_ids[cells],
+            **{name: getattr(self, name)[cells] for name in MESH},
             nodal={name: values[cells] for name, values in self.nodal.items()},
             pointwise={name: values[cells] for name, values in self.pointwise.items()},
         )

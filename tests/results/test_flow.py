@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from caffe_fem.results.core import drill
-from caffe_fem.results.flow import TimeSeries
 from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.paraview import TimeSeries
 from caffe_fem.results.tables import read_csv
 from tests.results import synthetic
 from tests.results.synthetic import CELL_TYPES

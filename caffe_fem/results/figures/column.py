@@ -2,20 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_colorbar, pole_figure
-from caffe_fem.results.figures.style import (
-    PAGE_WIDTH,
-    new_figure,
-    save,
-)
+from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
+from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 FLUIDITY_LABEL = "fluidity (1 / (MPa yr))"
 
@@ -32,8 +26,7 @@ def draw_column(
     edges = {"left": 0.085, "right": 0.98, "bottom": 0.37, "top": 0.95, "wspace": 0.13}
     panels = figure.subplots(1, 4, sharey=True, width_ratios=(3, 2, 2, 2), gridspec_kw=edges)
     depth = profile["depth"]
-    eigenvalues = np.column_stack([profile[name] for name in EIGENVALUE_COLUMNS])
-    eigenvalue_profile(panels[0], depth, eigenvalues, measured)
+    eigenvalue_profile(panels[0], profile, measured)
     for axes, name, label in (
         (panels[1], "enhancement", "enhancement factor E"),
         (panels[2], "fluidity", FLUIDITY_LABEL),
@@ -49,11 +42,8 @@ def draw_column(
     logarithmic(panels[2], profile["fluidity"])
     panels[3].set_xlim(0, 1.08 * profile["vx"][0] or 1)
     panels[3].set_title(f"surface {profile['vx'][0]:.3g} m/yr", size="medium")
-    for place, (row, density) in enumerate(zip(pictures.rows, pictures.density, strict=True)):
-        axes = figure.add_axes((0.02 + 0.17 * place, 0.01, 0.17, 0.235), xticks=[], yticks=[])
-        pole_figure(axes, density, pictures.sphere)
-        axes.set_title(f"{depth[row]:.0f} m", size="medium", y=1)
-    pole_colorbar(figure, None, cax=figure.add_axes((0.885, 0.03, 0.012, 0.22)))
+    titles = [f"{below:.0f} m" for below in depth[pictures.rows]]
+    pole_row(figure, titles, pictures.density, pictures.sphere)
     save(figure, folder, "column.png")
 
 

@@ -11,8 +11,6 @@ from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.scales import caption
 from caffe_fem.results.figures.style import new_figure
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-
 
 def convergence_figure(fields: StoredFields, table: Mapping[str, Array]) -> Figure:
     """The change in each Picard step, against the model time if there is one."""
@@ -23,7 +21,6 @@ def convergence_figure(fields: StoredFields, table: Mapping[str, Array]) -> Figu
     positive = np.isfinite(change) & (change > 0)
     if positive.any():
         axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(_power_of_ten)
         axes.minorticks_off()
         change = np.where(positive, change, np.nan)
         tolerance = fields.attributes.get("tolerance")
@@ -42,8 +39,3 @@ def convergence_figure(fields: StoredFields, table: Mapping[str, Array]) -> Figu
         axes.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
     caption(figure, fields)
     return figure
-
-
-def _power_of_ten(value: float, position: int) -> str:
-    """Without mathtext, whose parser takes longer to start than this figure to draw."""
-    return "10" + str(round(np.log10(value))).translate(_RAISED)

@@ -9,15 +9,12 @@ from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.core import core_columns, describe, sample_core
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_colorbar, pole_figure
+from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
 from caffe_fem.results.figures.scales import age_unit, caption
-from caffe_fem.results.figures.style import (
-    PAGE_WIDTH,
-    new_figure,
-)
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS, bounded_a2
+from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure
+from caffe_fem.results.tables import bounded_a2
 from caffe_fem.sphere import exact, moments
-from caffe_fem.sphere.mesh import Sphere, sphere_mesh
+from caffe_fem.sphere.mesh import sphere_mesh
 
 _POLE_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -26,7 +23,6 @@ def core_figure(
     fields: StoredFields, at: tuple[float, ...], measured: MeasuredFabric | None = None
 ) -> Figure:
     core = core_columns(fields, at)
-    depth = core["depth"]
     painters = [_enhancement, _velocity]
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
     painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
@@ -35,8 +31,7 @@ def core_figure(
     upper, *lower = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     widths = [1.7] + [1] * len(painters)
     first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
-    eigenvalues = np.column_stack([core[name] for name in EIGENVALUE_COLUMNS])
-    eigenvalue_profile(first, depth, eigenvalues, measured)
+    eigenvalue_profile(first, core, measured)
     for paint, axes in zip(painters, others, strict=True):
         paint(axes, core)
     if lower:  # isotropic ice has nothing to show there
@@ -46,12 +41,18 @@ def core_figure(
 
 
 def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None:
-    depths, densities, sphere, label = _pole_densities(fields, at)
-    poles = row.subplots(1, max(len(depths), 1), squeeze=False)[0]
-    for axes, below, density in zip(poles, depths, densities, strict=False):
-        pole_figure(axes, density, sphere)
-        axes.set_title(f"{below:.0f} m" if below >= 10 else f"{below:.2g} m", size="medium")
-    pole_colorbar(row, poles, label=f"{label}\n(isotropic = 1)", aspect=12, pad=0.02)
+    name = next(name for name in ("distribution", "log_covariance", "a2") if name in fields.names)
+    found, label = sample_core(fields, at, (name,), _POLE_SHARES), "c-axis density"
+    if name == "distribution":
+        sphere = sphere_mesh(fields.attributes["refinement"], fields.attributes["mirrored"])
+        densities = found[name]
+    else:
+        sphere, tensors = sphere_mesh(4), moments.unpack(found[name])
+        if name == "a2":  # no distribution was carried, so show the Gaussian that has this a2
+            tensors, label = exact.log_covariance_of(bounded_a2(tensors)[0]), "density from a₂"
+        densities = exact.density(tensors, sphere.directions)
+    titles = [f"{depth:.0f} m" if depth >= 10 else f"{depth:.2g} m" for depth in found["depth"]]
+    pole_row(row, titles, densities, sphere, label)
 
 
 def _enhancement(axes: Any, core: dict[str, Array]) -> None:
@@ -98,17 +99,3 @@ def _plain_decades(axes: Any) -> None:
     axes.set_xticks(10 ** decades[:: int(np.ceil((high - low) / 3)) or 1])
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_xticks(10**decades, [""] * len(decades), minor=True)
-
-
-def _pole_densities(
-    fields: StoredFields, at: tuple[float, ...]
-) -> tuple[Array, Array, Sphere, str]:
-    name = next(name for name in ("distribution", "log_covariance", "a2") if name in fields.names)
-    found = sample_core(fields, at, (name,), _POLE_SHARES)
-    if name == "distribution":
-        sphere = sphere_mesh(fields.attributes["refinement"], fields.attributes["mirrored"])
-        return found["depth"], found[name], sphere, "c-axis density"
-    sphere, tensors, label = sphere_mesh(4), moments.unpack(found[name]), "c-axis density"
-    if name == "a2":  # no distribution was carried, so show the Gaussian that has this a2
-        tensors, label = exact.log_covariance_of(bounded_a2(tensors)[0]), "density from a₂"
-    return found["depth"], exact.density(tensors, sphere.directions), sphere, label

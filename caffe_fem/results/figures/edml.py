@@ -6,9 +6,9 @@ import numpy as np
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.column import FLUIDITY_LABEL, logarithmic
+from caffe_fem.results.figures.fabric import eigenvalue_profile
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 Profile = Mapping[str, Array]
 DRAWN = ("depth", "vx", "fluidity", "vertical_strain_rate", "homologous_temperature")
@@ -49,11 +49,8 @@ def _draw_setting(folder: OutputFolder, profile: Profile, source: str) -> None:
     depth = profile["depth"]
     panels[0].plot(1e5 * profile["vertical_strain_rate"], depth, color="black")
     panels[0].set(xlabel="vertical strain rate ($10^{-5}$ / yr)", ylabel="depth (m)")
-    panels[0].set_ylim(depth[-1], 0)
     panels[1].plot(profile["homologous_temperature"], depth, color="black")
     panels[1].set_xlabel("homologous temperature (°C)")
-    for column, index in zip(EIGENVALUE_COLUMNS, "₁₂₃", strict=True):
-        panels[2].plot(profile[column], depth, label=f"λ{index}")
-    panels[2].set(xlabel=f"{source} eigenvalues of a₂", xlim=(0, 1))
-    panels[2].legend(loc="upper right", handlelength=1.2)
+    eigenvalue_profile(panels[2], profile)
+    panels[2].set(xlabel=f"{source} eigenvalues of a₂", ylabel="")
     save(figure, folder, "edml-setting.png")

@@ -1,5 +1,6 @@
 """Pole figures and profiles of eigenvalues."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.tri import Triangulation
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.style import COLOURS
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 from caffe_fem.sphere.mesh import Sphere
 
 _DENSITIES = LogNorm(0.25, 32)
@@ -19,10 +21,10 @@ _DENSITY_COLOURS = "magma_r"
 _DENSITY_LEVELS = 2 ** (np.arange(-4.5, 11) / 2)  # isotropic ice lies inside a band
 
 
-def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> ScalarMappable:
+def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> None:
     """Draw c-axis density (isotropic = 1) on the upper hemisphere, in equal-area projection.
 
-    x points right and y up. All pole figures share one colour scale; see `pole_colorbar`.
+    x points right and y up. All pole figures share one colour scale.
     """
     directions = sphere.full_directions
     upper = sphere.full_triangles[directions[sphere.full_triangles, 2].max(axis=1) > 1e-9]
@@ -42,28 +44,39 @@ def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> ScalarMappable:
     axes.text(0, 1.06, "y", ha="center", va="bottom", style="italic", size="small")
     axes.set(xlim=(-1.25, 1.25), ylim=(-1.05, 1.3), aspect="equal")
     axes.set_axis_off()
-    return ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
 
 
-def pole_colorbar(figure: Any, axes: Any, **options: Any) -> None:
-    """The scale of the pole figures in `axes`."""
-    scale = ScalarMappable(_DENSITIES, _DENSITY_COLOURS)
-    options = {"label": "c-axis density\n(isotropic = 1)", "shrink": 0.8, **options}
-    bar = figure.colorbar(scale, ax=axes, ticks=[0.25, 1, 4, 16], format="%g", **options)
+def pole_row(
+    figure: Any,
+    titles: Sequence[str],
+    densities: Array,
+    sphere: Sphere,
+    label: str = "c-axis density",
+) -> None:
+    """Draw up to five pole figures and their scale along the foot of a figure."""
+    inch = figure.dpi / figure.bbox.height
+    for place, (title, density) in enumerate(zip(titles, densities, strict=True)):
+        axes = figure.add_axes((0.02 + 0.17 * place, 0.05 * inch, 0.17, 1.22 * inch))
+        pole_figure(axes, density, sphere)
+        axes.set_title(title, size="medium", y=1)
+    bar = figure.colorbar(
+        ScalarMappable(_DENSITIES, _DENSITY_COLOURS),
+        cax=figure.add_axes((0.885, 0.15 * inch, 0.012, 1.14 * inch)),
+        ticks=[0.25, 1, 4, 16],
+        format="%g",
+        label=f"{label}\n(isotropic = 1)",
+    )
     bar.minorticks_off()
 
 
 def eigenvalue_profile(
-    axes: Axes, depth: Array, eigenvalues: Array, measured: MeasuredFabric | None = None
-) -> float | None:
-    """Draw (n, 3) eigenvalues against depth, over any measured ones.
-
-    Returns the root-mean-square misfit, over the samples within the model's depths.
-    """
-    for index, values in enumerate(np.transpose(eigenvalues)):
+    axes: Axes, table: Mapping[str, Array], measured: MeasuredFabric | None = None
+) -> None:
+    """Draw a table's eigenvalues against its rising depths, over any measured ones."""
+    depth, eigenvalues = table["depth"], [table[name] for name in EIGENVALUE_COLUMNS]
+    for index, values in enumerate(eigenvalues):
         axes.plot(values, depth, color=COLOURS[index], label=f"λ{'₁₂₃'[index]}", zorder=3)
     samples = [s for s in measured.samples if s.depth is not None] if measured else []
-    misfit = None
     if samples:
         depths = np.array([sample.depth for sample in samples])
         found = np.array([sample.eigenvalues for sample in samples])
@@ -71,14 +84,11 @@ def eigenvalue_profile(
         for index, values in enumerate(found.T):
             axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
         axes.plot([], [], color="0.3", label="data", **dots)
-        within = (depths >= np.min(depth)) & (depths <= np.max(depth))
+        within = (depths >= depth[0]) & (depths <= depth[-1])
         if within.any():
-            order = np.argsort(depth)
-            rows = np.asarray(depth)[order], np.asarray(eigenvalues)[order]
-            model = np.column_stack([np.interp(depths[within], rows[0], v) for v in rows[1].T])
-            misfit = float(np.sqrt(np.mean((model - found[within]) ** 2)))
+            model = np.column_stack([np.interp(depths[within], depth, v) for v in eigenvalues])
+            misfit = np.sqrt(np.mean((model - found[within]) ** 2))
             axes.set_title(f"RMS misfit {misfit:.3f} ({within.sum()} samples)", size="medium")
-    axes.set(xlim=(0, 1), ylim=(np.max(depth), np.min(depth)))
+    axes.set(xlim=(0, 1), ylim=(depth[-1], depth[0]))
     axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
     axes.legend(loc="upper right", handlelength=1, handletextpad=0.4, borderaxespad=0.1)
-    return misfit

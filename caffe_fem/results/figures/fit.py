@@ -10,6 +10,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.fabric import eigenvalue_profile
 from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 
 def draw_fit(folder: OutputFolder, table: Mapping[str, Array]) -> None:
@@ -27,7 +28,8 @@ def draw_fit(folder: OutputFolder, table: Mapping[str, Array]) -> None:
     measured = MeasuredFabric(samples=tuple(samples))
     figure, panels = new_figure(1, 2, size=(PAGE_WIDTH, 3.6), sharey=True)
     for axes, name, model in zip(panels, ("before", "after"), (before, after), strict=True):
-        eigenvalue_profile(axes, depth, model, measured)
+        eigenvalues = dict(zip(EIGENVALUE_COLUMNS, model.T, strict=True))
+        eigenvalue_profile(axes, {"depth": depth, **eigenvalues}, measured)
         axes.set_title(f"{name}: {axes.get_title()}", size="medium")
         axes.set_ylim(1.02 * depth.max(), 0)
         axes.label_outer()

@@ -19,7 +19,7 @@ def speed_figure(
     fields: StoredFields,
     surface: Plan,
     through: tuple[float, ...],
-    reference: Sequence[tuple[str, float]] = (),
+    reference: Sequence[tuple[str, float]],
 ) -> Figure:
     """The horizontal surface speed along x, with a level line for each published value."""
     metres, unit = length_unit(fields)

@@ -5,12 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.fabric import pole_colorbar, pole_figure
-from caffe_fem.results.figures.style import (
-    PAGE_WIDTH,
-    new_figure,
-    save,
-)
+from caffe_fem.results.figures.fabric import pole_row
+from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
@@ -37,10 +33,7 @@ def draw_parcel(folder: OutputFolder, history: Mapping[str, Array], pictures: Pi
         axes.set(xlim=(0, along[-1]), xlabel=label)
         if 0 < len(changes) < 20:
             axes.vlines(changes, *axes.get_ylim(), color="0.75", linewidth=0.6, zorder=0)
-    for place, (row, density) in enumerate(zip(pictures.rows, pictures.density, strict=True)):
-        axes = figure.add_axes((0.02 + 0.17 * place, 0.03, 0.17, 0.3), xticks=[], yticks=[])
-        pole_figure(axes, density, pictures.sphere)
-        title = f"strain {along[row]:.3g}" if name == "strain" else f"{along[row]:.4g} yr"
-        axes.set_title(title, size="medium", y=1)
-    pole_colorbar(figure, None, cax=figure.add_axes((0.885, 0.05, 0.012, 0.27)))
+    title = "strain {:.3g}" if name == "strain" else "{:.4g} yr"
+    titles = [title.format(value) for value in along[pictures.rows]]
+    pole_row(figure, titles, pictures.density, pictures.sphere)
     save(figure, folder, "parcel.png")

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields, extent_of
 from caffe_fem.results.interpolation import Sampler, boxes, without_dips
-from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.sphere import moments
 
 _PAIRS_AT_ONCE = 10_000
@@ -54,26 +53,24 @@ def cut(
     z = np.linspace(extent[0, -1], extent[1, -1], pixels[1])
     top, bottom = np.full((2, len(along)), np.nan)
     values = {name: np.full((len(z), len(along)), np.nan) for name in names}
-    for snapshot in fields.within(low, high, _stored(names)):
-        sampler = Sampler(snapshot)
-        for cells, lines, heights, ends in _crossings(sampler, grids):
-            np.fmax.at(top, lines, heights[:, 1])
-            np.fmin.at(bottom, lines, heights[:, 0])
-            levels = (heights - z[0]) / (z[1] - z[0])
-            first = np.maximum(np.ceil(levels[:, 0] - 1e-6), 0).astype(int)
-            last = np.minimum(np.floor(levels[:, 1] + 1e-6), len(z) - 1).astype(int)
-            pairs, steps = _expand(last - first + 1)
-            rows = first[pairs] + steps
-            # The fields are evaluated at a few stations in each cell, and pixels lie between those.
-            lengths = np.maximum(levels[:, 1] - levels[:, 0], 1e-9)
-            gaps = int(np.clip(np.ceil(lengths.max() / 3), 1, 24))
-            stations = _along(sampler, names, cells, ends, np.linspace(0, 1, gaps + 1))
-            place = np.clip((rows - levels[pairs, 0]) / lengths[pairs], 1e-9, 1 - 1e-9) * gaps
-            below, share = place.astype(int), place % 1
-            for name, found in stations.items():
-                with np.errstate(invalid="ignore"):  # infinite ages
-                    between = (1 - share) * found[pairs, below] + share * found[pairs, below + 1]
-                values[name][rows, lines[pairs]] = between
+    for sampler, cells, lines, heights, ends in _crossings(fields, grids, names):
+        np.fmax.at(top, lines, heights[:, 1])
+        np.fmin.at(bottom, lines, heights[:, 0])
+        levels = (heights - z[0]) / (z[1] - z[0])
+        first = np.maximum(np.ceil(levels[:, 0] - 1e-6), 0).astype(int)
+        last = np.minimum(np.floor(levels[:, 1] + 1e-6), len(z) - 1).astype(int)
+        pairs, steps = _expand(last - first + 1)
+        rows = first[pairs] + steps
+        # The fields are evaluated at a few stations in each cell, and pixels lie between those.
+        lengths = np.maximum(levels[:, 1] - levels[:, 0], 1e-9)
+        gaps = int(np.clip(np.ceil(lengths.max() / 3), 1, 24))
+        stations = _along(sampler, names, cells, ends, np.linspace(0, 1, gaps + 1))
+        place = np.clip((rows - levels[pairs, 0]) / lengths[pairs], 1e-9, 1 - 1e-9) * gaps
+        below, share = place.astype(int), place % 1
+        for name, found in stations.items():
+            with np.errstate(invalid="ignore"):  # infinite ages
+                between = (1 - share) * found[pairs, below] + share * found[pairs, below + 1]
+            values[name][rows, lines[pairs]] = between
     if "age" in names:
         values["age"] = without_dips(values["age"][::-1], values.pop("cell_age")[::-1])[::-1]
     return Section(axis, across, along, z, top, bottom, values)
@@ -87,14 +84,12 @@ def surface_plan(fields: StoredFields, pixels: int, y: float | None = None) -> P
     z, thickness = np.full(count, -np.inf), np.full(count, np.nan)
     velocity = np.full((count, fields.dimension), np.nan)
     names = ("velocity", "thickness")
-    for snapshot in _under(fields, grids, names):
-        sampler = Sampler(snapshot.select(snapshot.on_surface.any(axis=1)))
-        for cells, lines, heights, ends in _crossings(sampler, grids):
-            np.maximum.at(z, lines, heights[:, 1])
-            highest = heights[:, 1] == z[lines]
-            found = sampler.values(names, cells[highest], ends[highest, 1])
-            velocity[lines[highest]] = found["velocity"]
-            thickness[lines[highest]] = found["thickness"]
+    for sampler, cells, lines, heights, ends in _crossings(fields, grids, names, top_layer=True):
+        np.maximum.at(z, lines, heights[:, 1])
+        highest = heights[:, 1] == z[lines]
+        found = sampler.values(names, cells[highest], ends[highest, 1])
+        velocity[lines[highest]] = found["velocity"]
+        thickness[lines[highest]] = found["thickness"]
     values = {
         "z": np.where(np.isfinite(z), z, np.nan),
         "thickness": thickness,
@@ -111,24 +106,17 @@ def depth_means(fields: StoredFields, names: tuple[str, ...], pixels: int) -> Pl
     count = int(np.prod(shape))
     length, sums = np.zeros(count), {name: np.zeros(count) for name in names}
     gauss = 0.5 + np.array([-1, 1]) / 12**0.5
-    for snapshot in _under(fields, grids, _stored(names)):
-        sampler = Sampler(snapshot)
-        for cells, lines, heights, ends in _crossings(sampler, grids):
-            weights = heights[:, 1] - heights[:, 0]
-            length += np.bincount(lines, weights, count)
-            for name, found in _along(sampler, names, cells, ends, gauss).items():
-                sums[name] += np.bincount(lines, weights * found.mean(axis=1), count)
+    for sampler, cells, lines, heights, ends in _crossings(fields, grids, names):
+        weights = heights[:, 1] - heights[:, 0]
+        length += np.bincount(lines, weights, count)
+        for name, found in _along(sampler, names, cells, ends, gauss).items():
+            sums[name] += np.bincount(lines, weights * found.mean(axis=1), count)
     length[length <= 0] = np.nan
     return Plan(grids, {name: (total / length).reshape(shape) for name, total in sums.items()})
 
 
 def _stored(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(_SOURCES.get(name, name) for name in names)
-
-
-def _under(fields: StoredFields, grids: list[Array], names: tuple[str, ...]) -> Iterator[Snapshot]:
-    low, high = np.transpose([grid[[0, -1]] for grid in grids])
-    return fields.within(low, high, names)
 
 
 def _grids(fields: StoredFields, pixels: int) -> list[Array]:
@@ -163,25 +151,27 @@ def _largest_eigenvalue(packed: Array) -> Array:
 
 
 def _crossings(
-    sampler: Sampler, grids: list[Array]
-) -> Iterator[tuple[NDArray, NDArray, Array, Array]]:
+    fields: StoredFields, grids: list[Array], names: tuple[str, ...], top_layer: bool = False
+) -> Iterator[tuple[Sampler, NDArray, NDArray, Array, Array]]:
     """Batches of cells, the grid's vertical lines that cross them, and the heights and points."""
-    snapshot = sampler.snapshot
-    low, high = boxes(snapshot.cell_type, snapshot.node_reference, snapshot.coordinates)
-    first = np.array([np.searchsorted(grid, low[:, i]) for i, grid in enumerate(grids)])
-    counts = (
-        np.array([np.searchsorted(g, high[:, i], "right") for i, g in enumerate(grids)]) - first
-    )
-    every_cell, every_step = _expand(counts.prod(axis=0))
-    for start in range(0, len(every_cell), _PAIRS_AT_ONCE):
-        batch = slice(start, start + _PAIRS_AT_ONCE)
-        cells, steps = every_cell[batch], every_step[batch]
-        at = first[:, cells] + np.divmod(steps, counts[0, cells])[::-1][: len(grids)]
-        places = np.column_stack([grid[index] for grid, index in zip(grids, at, strict=True)])
-        met, heights, ends = sampler.crossings(cells, places)
-        if len(met):
-            lines = np.ravel_multi_index(tuple(at[:, met]), [len(grid) for grid in grids])
-            yield cells[met], lines, heights, ends
+    least, most = np.transpose([grid[[0, -1]] for grid in grids])
+    for piece in fields.within(least, most, _stored(names)):
+        snapshot = piece.select(piece.on_surface.any(axis=1)) if top_layer else piece
+        sampler = Sampler(snapshot)
+        low, high = boxes(snapshot.cell_type, snapshot.node_reference, snapshot.coordinates)
+        first = np.array([np.searchsorted(grid, low[:, i]) for i, grid in enumerate(grids)])
+        last = np.array([np.searchsorted(g, high[:, i], "right") for i, g in enumerate(grids)])
+        counts = last - first
+        every_cell, every_step = _expand(counts.prod(axis=0))
+        for start in range(0, len(every_cell), _PAIRS_AT_ONCE):
+            batch = slice(start, start + _PAIRS_AT_ONCE)
+            cells, steps = every_cell[batch], every_step[batch]
+            at = first[:, cells] + np.divmod(steps, counts[0, cells])[::-1][: len(grids)]
+            places = np.column_stack([grid[index] for grid, index in zip(grids, at, strict=True)])
+            met, heights, ends = sampler.crossings(cells, places)
+            if len(met):
+                lines = np.ravel_multi_index(tuple(at[:, met]), [len(grid) for grid in grids])
+                yield sampler, cells[met], lines, heights, ends
 
 
 def _expand(counts: NDArray) -> tuple[NDArray, NDArray]:

@@ -11,13 +11,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.raster import Section, cut
 from caffe_fem.results.figures.scales import age_unit, caption, length_unit, scale_for
-from caffe_fem.results.figures.style import (
-    COLOURS,
-    PAGE_WIDTH,
-    mark_unconverged,
-    new_figure,
-    plain,
-)
+from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, mark_unconverged, new_figure, plain
 
 _ISOTROPIC = {"enhancement": 1, "eigenvalue": 1 / 3}
 _ROUND_AGES = np.outer(10.0 ** np.arange(-3, 10), [1, 1.5, 2, 3, 5, 7]).ravel()

@@ -30,7 +30,7 @@ _displaced_style: Any = {}
 
 
 def new_figure(
-    rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as from `pyplot.subplots`; with no rows, the axes are None.
 
@@ -39,7 +39,6 @@ def new_figure(
     if not _displaced_style:
         _displaced_style.update({key: matplotlib.rcParams[key] for key in _STYLE})
     matplotlib.rcParams.update(_STYLE)
-    size = size or options.pop("figsize", (PAGE_WIDTH, 1.0 + 2.4 * max(rows, 1)))
     figure = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)
     return figure, figure.subplots(rows, columns, **options) if rows else None
