@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Failed, Skipped, caffe_fem, run_once
+import caffe_fem
+from benchmarks.harness import Failed, Skipped
 
 CASES = Path(__file__).with_name("cases")
 Check = dict[str, Any]
@@ -113,11 +114,7 @@ def read_table(path: Path) -> dict[str, np.ndarray]:
 def table_for(check: Check, results: Path) -> dict[str, np.ndarray]:
     if "table" in check:
         return read_table(results / check["table"])
-    place = ",".join(map(str, check["core"]))
-    core = results / f"core-at-{place}.csv"
-    if not core.exists():
-        run_once(caffe_fem("core", results, f"--at={place}", "-o", core))
-    return read_table(core)
+    return caffe_fem.core(results, check["core"])
 
 
 def compare(check: Check, table: dict[str, np.ndarray]) -> Iterator[Deviation]:

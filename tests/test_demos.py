@@ -1,4 +1,4 @@
-"""The flow demos, on few cells."""
+"""The demo scripts, and the flow demos on few cells."""
 
 import json
 import re
@@ -14,13 +14,22 @@ from tests.conftest import ROOT
 from tests.on_ranks import launcher
 
 
-def test_the_script_with_its_own_stokes_problem_agrees_on_one_and_two_ranks():
-    softest = []
-    for ranks in (1, 2):
-        command = [*launcher(ranks), sys.executable, ROOT / "demos" / "own_stokes.py"]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
-        softest.append(float(re.search(r"enhancement is (\d+\.\d+)", done.stdout)[1]))
-    assert 2 < softest[0] < 10 and softest[1] == pytest.approx(softest[0], abs=0.02)
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("own_mesh", [5, 500, 0.613, 1.245]),
+        ("own_laws", [0.1, 5.20, 4.88, 0.07, 17.82, 17.50]),
+        ("inverse_law", [5.967]),
+        ("own_stokes", [3.59]),
+    ],
+)
+def test_a_script_prints_its_numbers_on_one_and_two_ranks(script, printed, ranks, tmp_path):
+    command = [*launcher(ranks), sys.executable, ROOT / "demos" / f"{script}.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    found = [float(number) for number in re.findall(r"(?<= )\d+(?:\.\d+)?", done.stdout)]
+    assert found == pytest.approx(printed, rel=3e-3)
 
 
 def test_the_fabric_raises_the_raymond_arch(caffe, tmp_path):

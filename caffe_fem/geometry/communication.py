@@ -29,8 +29,7 @@ def lasting_copy(comm: Comm) -> Comm:
 
 def free_dropped_solvers(comm: Comm) -> None:
     """Collective."""
-    for _ in range(2):  # a shell matrix lets go of other objects as it is freed
-        PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(comm)
 
 
 class Sums:

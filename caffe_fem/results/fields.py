@@ -114,6 +114,7 @@ class LiveFields:
         self._snapshot, self._comm = snapshot, comm
         self.attributes, self.further = snapshot.attributes, further_names(snapshot.pointwise)
         self.extent, self.dimension = global_extent(comm, snapshot), snapshot.dimension
+        self.converged: bool = snapshot.attributes["converged"]
 
     def within(self, low: Array, high: Array, names: Collection[str]) -> list[Snapshot]:
         snapshot = self._snapshot

@@ -1,7 +1,4 @@
-"""Time steps that choose their own length, and turn implicit where that pays.
-
-SciPy's integrators would serve, but importing them takes longer than most parcels do.
-"""
+"""Time steps that choose their own length, and turn implicit where that pays."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +9,7 @@ import numpy as np
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
 
-_EXPLICIT_ALLOWANCE = 2000  # explicit steps that cost less than importing a sparse solver
+_EXPLICIT_ALLOWANCE = 2000  # so few explicit steps are not worth a sparse factorisation
 _IMPLICIT_COST = 4.0  # in explicit steps
 _FACTOR_LIFE = 25  # steps
 _LOOSEST_TOLERANCE = 3e-3

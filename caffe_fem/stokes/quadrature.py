@@ -1,12 +1,14 @@
 """Quadrature points in the cells and on the boundaries that a rank owns."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
 from caffe_fem.geometry.reference import Indices
+from caffe_fem.parameters.boundaries import Constraint, Traction
 from caffe_fem.parameters.fields import Array, Field
-from caffe_fem.stokes.boundaries.conditions import Condition
 from caffe_fem.stokes.nodes import Nodes
 
 CELL_DEGREE = 4
@@ -44,6 +46,12 @@ class Interior:
             slopes = np.einsum("cn,qnr->cqr", at_nodes - at_nodes[:, :1], self.gradients)
             self.widening[:] = (slopes * self.inverse_jacobians[..., 0]).sum(axis=-1) / width
             self.weights *= width
+
+
+class Condition(NamedTuple):
+    key: str  # the table of a case file that sets it
+    constraint: Constraint | None
+    traction: Traction
 
 
 class Face:

@@ -9,7 +9,7 @@ from caffe_fem.errors import SolverError
 from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.linear.options import use_direct_lu
+from caffe_fem.stokes.linear.sparse import solve_once
 
 _MOST_ROUNDS = 500
 _TOLERANCE = 1e-7  # in the unknown's units, metres or kelvin
@@ -27,7 +27,7 @@ class BoundedSolver:
         self._comm = comm
         self._order = order
         self._subject = subject
-        self._iterative = iterative
+        self._iterative = _set_iterative if iterative else None
         self.held: Mask = np.zeros(len(order), dtype=bool)
         self.rounds = 0
         self.krylov_iterations = 0
@@ -86,21 +86,14 @@ class BoundedSolver:
         load.reciprocal()
         reduced.diagonalScale(load)
         load.array[:] *= residual.array_r[free]
-        for iterative in dict.fromkeys((self._iterative, False)):
-            solver = PETSc.KSP().create(self._comm)
-            solver.setOperators(reduced)
-            (_set_iterative if iterative else use_direct_lu)(solver)
-            solver.solve(load, correction)
-            reason = solver.getConvergedReason()
-            self.krylov_iterations += solver.getIterationNumber() if iterative else 0
-            solver.destroy()
-            if solved := reason > 0 and np.isfinite(correction.norm()):
-                break
-            self._iterative = False
+        reason, count = solve_once(reduced, load, correction, self._iterative)
+        self.krylov_iterations += count or 0
+        if count is None:
+            self._iterative = None
         solution.array[free] += correction.array_r
         for item in (correction, load, reduced, rows):
             item.destroy()
-        if not solved:
+        if reason <= 0:
             raise SolverError(
                 f"the linear solve for {self._subject} failed or gave NaN (PETSc reason {reason}); "
                 "check the velocity and the inputs for extreme values"

@@ -1,11 +1,13 @@
 """Solving for one number at each point, as the ice carries it."""
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.linear.options import use_direct_lu
+from caffe_fem.stokes.linear.sparse import solve_once
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.schedule import Schedule
 
@@ -42,19 +44,12 @@ def solve_scalar(
     solution, right = matrix.createVecs()
     right.array[:] = (inverse @ source[..., None])[order].ravel()
 
-    for is_direct in (False, True):  # the second for ice that goes round many times
-        solver = PETSc.KSP().create(comm)
-        solver.setOperators(matrix)
+    def iterative(solver: Any) -> None:
         solver.getPC().setType("bjacobi")
-        if is_direct:
-            use_direct_lu(solver)
         # An age's residual must be small beside the youngest ice, not the oldest.
         solver.setTolerances(rtol=1e-13, atol=tolerance, max_it=300)
-        solver.solve(right, solution)
-        reason = solver.getConvergedReason()
-        solver.destroy()
-        if reason > 0:
-            break
+
+    reason, _ = solve_once(matrix, right, solution, iterative)  # LU if ice goes round many times
     values = np.empty((owned, count))
     values[order] = solution.array_r.reshape(owned, count)
     for item in (matrix, right, solution):

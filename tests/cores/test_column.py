@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from benchmarks.pathlines.harmonics import Harmonics
 from caffe_fem import physics, read_fabric
-from caffe_fem.cores.column import sinking, solve_column
+from caffe_fem.cores.column import profile, sinking, solve_column
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.ice import Ice
@@ -86,6 +86,15 @@ def test_the_branch_is_the_outermost_root_of_the_flow_law(branch):
         root = brentq(excess_stress, grid[at], grid[at + 1], arguments)
         assert column.shear_rate[row] == pytest.approx(np.exp(root), rel=2e-4)
     assert counts == {1, 3}
+
+
+def test_the_speed_is_right_where_the_shear_rate_jumps_between_two_rows(monkeypatch):
+    problem = edml({"model": "prescribed", "a2": (0.01, 0.01, 0.98)}, slope=4e-4)
+    speeds = []
+    for rows in (3201, *range(100, 108)):
+        monkeypatch.setattr(profile, "ROWS", rows)
+        speeds.append(solve_column(problem).vx[0])
+    assert speeds[1:] == pytest.approx([speeds[0]] * 8, rel=1e-3)
 
 
 @pytest.mark.verification(

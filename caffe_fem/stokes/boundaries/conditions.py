@@ -1,7 +1,6 @@
 """Which condition each of a mesh's boundaries gets."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +15,9 @@ from caffe_fem.parameters.boundaries import (
     Free,
     NoSlip,
     Slip,
-    Traction,
 )
 from caffe_fem.parameters.ice import Ice
-
-
-class Condition(NamedTuple):
-    key: str  # the table of a case file that sets it
-    constraint: Constraint | None
-    traction: Traction
+from caffe_fem.stokes.quadrature import Condition
 
 
 def resolve(domain: Domain, given: Mapping[str, Boundary], ice: Ice) -> dict[str, Condition]:

@@ -10,9 +10,7 @@ from caffe_fem.geometry.field_values import sample
 from caffe_fem.geometry.reference import Mask
 from caffe_fem.messages import note
 from caffe_fem.parallel import together
-from caffe_fem.parameters.boundaries import (
-    Boundary,
-)
+from caffe_fem.parameters.boundaries import Boundary
 from caffe_fem.parameters.fields import Array, Field, evaluate, is_zero
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.ice_state import overburden

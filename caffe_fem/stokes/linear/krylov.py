@@ -1,5 +1,7 @@
 """The linear solve of a Newton step: FGMRES, over a preconditioner that is kept while it works."""
 
+import weakref
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -81,7 +83,10 @@ class LinearSolver:
 
     def _create_krylov(self, comm: Any) -> None:
         size = len(self._system.scale), None
-        operator = PETSc.Mat().createPython((size, size), self._system, comm)
+        # PETSc loses any object that is let go while it frees others, so it must not own this.
+        system = weakref.proxy(self._system)
+        shell = SimpleNamespace(mult=lambda *a: system.mult(*a), apply=lambda *a: system.apply(*a))
+        operator = PETSc.Mat().createPython((size, size), shell, comm)
         operator.setUp()
         self._step, self._load = operator.createVecs()
         self._krylov = new_solver(comm, self._options.prefix)
@@ -89,7 +94,7 @@ class LinearSolver:
         outer = self._krylov.getPC()
         outer.setOptionsPrefix(self._options.prefix + "outer_")  # pc_type is the factorisation's
         outer.setType("python")
-        outer.setPythonContext(self._system)
+        outer.setPythonContext(shell)
         self._krylov.setFromOptions()
         self._most_iterations = self._krylov.getTolerances()[3]
         if self.is_iterative and self._may_switch:

@@ -5,7 +5,6 @@ import re
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -90,12 +89,3 @@ def _forget(prefix: str, table: Table) -> None:
     if not PETSc.Sys.isFinalized():
         for name in table:
             PETSc.Options().delValue(prefix + name)
-
-
-def use_direct_lu(solver: Any) -> None:
-    """For a solver that has its operators."""
-    solver.setType("preonly")
-    solver.getPC().setType("lu")
-    solver.getPC().setFactorSolverType("mumps")
-    solver.getPC().setFactorSetUpSolverType()
-    solver.getPC().getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)

@@ -1,5 +1,6 @@
 """PETSc matrices that are summed from small dense ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from petsc4py import PETSc
 from caffe_fem.geometry.reference import Indices
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
+from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM
 
 
 def components(numbers: Indices, dimension: int) -> Indices:
@@ -103,3 +105,32 @@ def gathered(like: Any, numbers: Indices, values: Array) -> Any:
     vector.setValues(numbers.astype(PETSc.IntType).ravel(), values.ravel(), PETSc.InsertMode.ADD)
     vector.assemble()
     return vector
+
+
+def solve_once(
+    matrix: Any, load: Any, solution: Any, iterative: Callable[[Any], None] | None
+) -> tuple[int, int | None]:
+    """Try the solver that `iterative` sets up, and then LU. Collective.
+
+    Returns PETSc's reason, which is positive on success, and the iterations if they sufficed.
+    """
+    for configure in (iterative, _use_lu) if iterative else (_use_lu,):
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(matrix)
+        configure(solver)
+        solver.solve(load, solution)
+        reason, count = solver.getConvergedReason(), solver.getIterationNumber()
+        solver.destroy()
+        if not np.isfinite(solution.norm()):
+            reason = PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        if reason > 0:
+            break
+    return reason, count if configure is iterative else None
+
+
+def _use_lu(solver: Any) -> None:
+    solver.setType("preonly")
+    solver.getPC().setType("lu")
+    solver.getPC().setFactorSolverType("mumps")
+    solver.getPC().setFactorSetUpSolverType()
+    solver.getPC().getFactorMatrix().setMumpsIcntl(14, MUMPS_SPARE_ROOM)

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
-from caffe_fem.transport.surface.plan import Plan, add_blocks
+from caffe_fem.stokes.linear.sparse import SparseMatrix
+from caffe_fem.transport.surface.plan import Plan
 
 # The shortest ripple then fades some thirty times faster than the ice crosses a facet.
 STRENGTH = 0.04
@@ -26,20 +27,19 @@ class Kinks:
     def __init__(self, plan: Plan, comm: Comm) -> None:
         self._plan = plan
         per_joint = len(plan.joints[0].nodes)
-        self._jumps = PETSc.Mat().create(comm)  # from Bernstein coefficients
-        self._jumps.setSizes([(per_joint * plan.size, PETSc.DECIDE), (plan.size, PETSc.DECIDE)])
-        self._jumps.setType("aij")
-        self._jumps.setUp()
-        self._rows = []
+        self._rows, columns, slopes = [], [], []
         for joint in plan.joints:
             # A joint goes by its middle node, and both facets put its ends in the same order.
             numbers = plan.numbers[np.ix_(joint.facets, joint.nodes)]
             order = numbers.argsort(axis=1).argsort(axis=1)
             rows = (per_joint * numbers[:, per_joint // 2, None] + order).astype(PETSc.IntType)
             self._rows.append(rows)
-            slopes = joint.slopes @ plan.facet.bernstein
-            add_blocks(self._jumps, rows, plan.numbers[joint.facets], slopes)
-        self._jumps.assemble()
+            columns.append(plan.numbers[joint.facets])
+            slopes.append(joint.slopes @ plan.facet.bernstein)
+        sizes = per_joint * plan.size, plan.size
+        jumps = SparseMatrix(comm, sizes, np.vstack(self._rows), np.vstack(columns))
+        jumps.fill(np.vstack(slopes))
+        self._jumps = jumps.mat  # from Bernstein coefficients
 
     def penalise(
         self, matrix: Any, load: Any, surface: Array, velocity: Array, step: float

@@ -13,6 +13,7 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
 from caffe_fem.geometry.sheet import overhead
 from caffe_fem.parameters.fields import Array
+from caffe_fem.stokes.linear.sparse import SparseMatrix
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,9 @@ class Plan:
 
     def matrix(self, blocks: Array) -> Any:
         """A distributed matrix, summed from (facets, nodes, nodes). Collective."""
-        matrix = PETSc.Mat().create(self._domain.comm)
-        matrix.setSizes([(self.size, PETSc.DECIDE)] * 2)
-        matrix.setType("aij")
-        matrix.setUp()
-        add_blocks(matrix, self.numbers, self.numbers, blocks)
-        matrix.assemble()
-        return matrix
+        matrix = SparseMatrix(self._domain.comm, (self.size,) * 2, self.numbers, self.numbers)
+        matrix.fill(blocks)
+        return matrix.mat
 
     def by_facet(self, vector: Any) -> Array:
         """A vector's values, as (facets, nodes). Collective."""
@@ -166,13 +163,6 @@ class Plan:
         facets, weights = overhead(self.facet, sheet, points)
         which = which.reshape(numbers.shape)
         return sheet_numbers[facets[which]], weights[which]
-
-
-def add_blocks(matrix: Any, rows: NDArray[Any], columns: NDArray[Any], blocks: Array) -> None:
-    if len(blocks):
-        # petsc4py reads an array's memory as it lies, so each must be in C order.
-        arrays = (rows, columns, blocks.reshape(len(blocks), -1))
-        matrix.setValuesRCV(*map(np.ascontiguousarray, arrays), addv=True)
 
 
 def _fetch(vector: Any, numbers: Any) -> Array:
