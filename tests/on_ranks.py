@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -73,7 +74,7 @@ def _launch(names, ranks, root):
             env=environment | {"CAFFE_FEM_TEST_OUTCOMES": folder},
             capture_output=True,
             text=True,
-            timeout=900,
+            timeout=600,
         )
         rows = [json.loads(row) for path in Path(folder).iterdir() for row in path.open()]
     for name in names:
@@ -85,6 +86,12 @@ def _launch(names, ranks, root):
 
 
 def pytest_runtest_logreport(report):
+    if OUTCOMES and report.failed:
+        from mpi4py import MPI
+
+        print(report.longreprtext, flush=True)
+        time.sleep(0.5)  # for the launcher to pass that on
+        MPI.COMM_WORLD.Abort(1)  # on the way out, PETSc would wait for the other ranks
     if OUTCOMES and (report.skipped or (report.when == "call" and report.passed)):
         from mpi4py import MPI
 

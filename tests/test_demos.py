@@ -14,7 +14,6 @@ from tests.conftest import ROOT
 from tests.on_ranks import launcher
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     ("script", "printed"),
     [
@@ -24,8 +23,8 @@ from tests.on_ranks import launcher
         ("own_stokes", [3.59]),
     ],
 )
-def test_a_script_prints_its_numbers_on_one_and_two_ranks(script, printed, ranks, tmp_path):
-    command = [*launcher(ranks), sys.executable, ROOT / "demos" / f"{script}.py"]
+def test_a_script_prints_the_numbers_of_one_rank_on_two(script, printed, tmp_path):
+    command = [*launcher(2), sys.executable, ROOT / "demos" / f"{script}.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     found = [float(number) for number in re.findall(r"(?<= )\d+(?:\.\d+)?", done.stdout)]

@@ -1,5 +1,7 @@
 """What ranks share: a communicator that outlives the meshes, and sums over DOLFINx's index maps."""
 
+import atexit
+import sys
 from typing import Any
 
 import dolfinx
@@ -25,6 +27,14 @@ def lasting_copy(comm: Comm) -> Comm:
         _LASTING.append(kept := comm.Dup())
     free_dropped_solvers(kept)
     return kept
+
+
+@atexit.register
+def _end_all_ranks_after_an_exception() -> None:
+    """`python -m mpi4py` promises this, but PETSc's clean-up comes first, and waits for them."""
+    if hasattr(sys, "last_value") and "mpi4py.run" in sys.modules and MPI.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        MPI.COMM_WORLD.Abort(1)
 
 
 def free_dropped_solvers(comm: Comm) -> None:

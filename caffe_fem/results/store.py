@@ -44,7 +44,8 @@ def write_store(
         arrays = {key: np.ascontiguousarray(values) for key, values in arrays.items()}
         lengths = {key: len(values) for key, values in arrays.items()}
         cells = lengths["cell_ids"]
-        if folder.is_writer:  # a killed write's parts would take the room that this one needs
+        # A killed write's parts would take the room that this one needs.
+        if folder.is_writer and (folder.path / name / MANIFEST).exists():
             with suppress(InputError):
                 _remove_unlisted(folder, name, Store(folder.path / name, "").parts)
         if set(lengths.values()) != {cells}:

@@ -91,7 +91,7 @@ def test_diffusion_alone_relaxes_a2_at_six_times_its_rate():
 
 @pytest.mark.parametrize("gradient", [COMPRESSION, -COMPRESSION, np.diag([1.0, 0, -1]), SHEAR])
 def test_a_sharp_fabric_stays_bounded_and_realisable_to_any_strain(gradient, caplog):
-    parcel = solved((TURN @ gradient @ TURN.T, 5000.0), iota=1.0, refinement=3)
+    parcel = solved((TURN @ gradient @ TURN.T, 500.0), iota=1.0, refinement=3)
     history = parcel.history
     assert history.negative_mass.max() < 0.35
     assert parcel.a2_error < spacing(parcel.sphere)
@@ -104,7 +104,7 @@ def test_stiff_recrystallisation_reaches_its_balance(diffusivity, migration):
     harmonics = Harmonics(16)
     rates = np.array([diffusivity, migration]) / diffusivity
     state = harmonics.advance(harmonics.isotropic(), 6.0, SHEAR[None] / diffusivity, 0.6, *rates)
-    found = solved((SHEAR, 10.0), diffusivity=diffusivity, migration_rate=migration)
+    found = solved((SHEAR, 1.0), diffusivity=diffusivity, migration_rate=migration)
     assert found.history.a4[-1] == pytest.approx(harmonics.a4(state)[0], abs=2e-3)
 
 

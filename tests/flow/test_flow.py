@@ -2,10 +2,15 @@
 
 import gc
 import json
+import subprocess
+import sys
 import weakref
 
 import numpy as np
 import pytest
+
+from tests.conftest import ROOT
+from tests.on_ranks import launcher
 
 pytest.importorskip("dolfinx")
 
@@ -278,3 +283,13 @@ def test_a_case_of_another_kind_is_refused(tmp_path, texts):
     (tmp_path / "column.toml").write_text(texts["column"])
     with pytest.raises(InputError, match=r'column\.toml: kind: is "column"'):
         Flow.from_case(tmp_path / "column.toml")
+
+
+def test_an_exception_on_one_rank_of_a_script_ends_the_others():
+    script = (
+        "import mpi4py.MPI; from tests.flow.meshes import *; flow = thinning(box()); "
+        "flow.solve(); assert WORLD.rank; flow.solve()"
+    )
+    command = [*launcher(2), sys.executable, "-m", "mpi4py", "-c", script]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120)
+    assert done.returncode and "AssertionError" in done.stderr

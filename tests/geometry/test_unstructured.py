@@ -79,7 +79,7 @@ def assert_is_the_wedge(domain):
     assert domain.mean_thickness == pytest.approx(140)
     assert not domain.cell.tangled(domain.nodes).any()
     depth = domain.variables(domain.cell.nodes)["depth"]
-    assert not depth[domain.surface_nodes(domain.cell.nodes)].any()
+    assert not depth[domain.surface_nodes(domain.cell.nodes)[: len(depth)]].any()
 
 
 @pytest.mark.parametrize(
