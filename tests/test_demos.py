@@ -13,6 +13,8 @@ import caffe_fem
 from tests.conftest import ROOT
 from tests.on_ranks import launcher
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("script", "printed"),

@@ -58,6 +58,7 @@ def parse_commands(script):
 
 
 @each_page
+@pytest.mark.slow
 def test_blocks(page, tmp_path):
     snippets = []
     try:

@@ -36,6 +36,7 @@ def page(tmp_path):
     return shutil.copy(verify.PAGE, tmp_path / "page.md")
 
 
+@pytest.mark.slow
 def test_a_wrong_answer_changes_its_own_row_and_the_status(page, monkeypatch):
     name = "two-stages-exact"
     assert verify.main([name, "--page", str(page)]) == 0

@@ -280,6 +280,7 @@ _VALUES = st.recursive(
     st.sampled_from(["flow", "column", "parcel"]),
     st.dictionaries(st.sampled_from(_KEYS), _VALUES, max_size=2),
 )
+@pytest.mark.slow
 def test_any_case_is_refused_by_name_or_survives_storing(load, write, kind, changes):
     try:
         case = load(kind).with_overrides(changes)

@@ -160,6 +160,7 @@ def test_a_run_that_does_not_converge(command, here):
 
 
 @needs_solver
+@pytest.mark.slow
 def test_under_mpiexec_a_parcel_runs_once(caffe, here):
     done = caffe("run", "parcel.toml", "-o", "out", "--no-figures", ranks=2)
     assert (done.returncode, done.stdout.count("Done"), done.stderr.count("\n")) == (0, 1, 1)
@@ -196,6 +197,7 @@ main()
         pytest.param("check slab.toml", "matplotlib gmsh", marks=needs_solver),
     ],
 )
+@pytest.mark.slow
 def test_a_command_imports_only_what_it_needs(here, line, unwanted):
     loaded = python(IMPORTS, *line.split()).stdout.splitlines()[-1].split()
     assert "caffe_fem.cli" in loaded
@@ -203,6 +205,7 @@ def test_a_command_imports_only_what_it_needs(here, line, unwanted):
 
 
 @needs_solver
+@pytest.mark.slow
 def test_doctor_finds_a_missing_compiler(caffe):
     done = caffe("doctor", env={"CC": "no-such-compiler"})
     verdicts = {words[1]: words[0] for words in map(str.split, done.stdout.splitlines())}

@@ -29,6 +29,7 @@ def test_a_doubtful_flow_gets_its_note(tmp_path, overrides, expected):
     assert [doubt for doubt in DOUBTS if doubt in notes] == expected
 
 
+@pytest.mark.slow
 def test_a_core_of_the_wrong_dimension_does_not_fail_a_solved_run(tmp_path):
     (tmp_path / "box.geo").write_text(
         'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 200, 100}; Mesh.MeshSizeMin = 100;'

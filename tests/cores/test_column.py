@@ -61,6 +61,7 @@ def test_without_thinning_the_speed_is_the_shallow_ice_one(exponent):
 
 
 @pytest.mark.parametrize("kink", [0.0, 2 / 3, 1.0])
+@pytest.mark.slow
 def test_the_ice_sinks_from_the_accumulation_rate_to_rest(kink):
     column = solve_column(edml({"model": "isotropic"}, kink_depth_fraction=kink))
     rise = cumulative_trapezoid(column.vertical_strain_rate, column.depth, initial=0)
@@ -72,6 +73,7 @@ def test_the_ice_sinks_from_the_accumulation_rate_to_rest(kink):
 
 
 @pytest.mark.parametrize("branch", ["hard", "soft"])
+@pytest.mark.slow
 def test_the_branch_is_the_outermost_root_of_the_flow_law(branch):
     problem = edml({"model": "prescribed", "a2": (0.02, 0.03, 0.95)}, branch=branch, spreading=0.7)
     column, found = solve_column(problem), given_moments(problem.fabric.a2, {})
@@ -88,6 +90,7 @@ def test_the_branch_is_the_outermost_root_of_the_flow_law(branch):
     assert counts == {1, 3}
 
 
+@pytest.mark.slow
 def test_the_speed_is_right_where_the_shear_rate_jumps_between_two_rows(monkeypatch):
     problem = edml({"model": "prescribed", "a2": (0.01, 0.01, 0.98)}, slope=4e-4)
     speeds = []
@@ -100,6 +103,7 @@ def test_the_speed_is_right_where_the_shear_rate_jumps_between_two_rows(monkeypa
 @pytest.mark.verification(
     "A column with shear, recrystallisation and feedback", "Spherical harmonics"
 )
+@pytest.mark.slow
 def test_the_full_equation_matches_an_independent_solution(record_property):
     rates = {"diffusivity": lambda at: 0.2 * at["d"], "migration_rate": lambda at: 2 * at["d"]}
     problem, harmonics = edml({"iota": 0.8, **rates}, spreading=0.6), Harmonics(10)
@@ -130,6 +134,7 @@ def test_the_full_equation_matches_an_independent_solution(record_property):
     )
 
 
+@pytest.mark.slow
 def test_slowing_the_turns_near_the_bed_keeps_the_speed(monkeypatch, caplog):
     problem = edml({"model": "exact"}, spreading=0.5)
     column = solve_column(problem)
@@ -144,6 +149,7 @@ def test_slowing_the_turns_near_the_bed_keeps_the_speed(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize(("branch", "speed"), [("hard", 1.1565), ("soft", 2.04)])
+@pytest.mark.slow
 def test_the_papers_transversely_isotropic_equation(branch, speed):
     column = solve_column(edml({"model": "exact"}, symmetry="vertical", branch=branch))
     excess = (0.07 / -column.vz[1:-1]) ** (3 * 0.6) - 1
@@ -152,11 +158,13 @@ def test_the_papers_transversely_isotropic_equation(branch, speed):
     assert column.vx[0] == pytest.approx(speed, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_speed_that_the_mesh_spoils_comes_with_the_exact_one(caplog):
     solve_column(edml({"refinement": 3}, symmetry="vertical"))
     assert "and 1.16 exactly" in caplog.text
 
 
+@pytest.mark.slow
 def test_without_feedback_the_flow_is_isotropic():
     column = solve_column(edml({"model": "exact", "iota": 1.0, "feedback": False}))
     assert column.vx == pytest.approx(solve_column(edml({"model": "isotropic"})).vx, abs=1e-4)
@@ -164,6 +172,7 @@ def test_without_feedback_the_flow_is_isotropic():
     assert (column.enhancement == 1).all()
 
 
+@pytest.mark.slow
 def test_a_dome_does_not_move_and_its_stress_is_the_laws():
     column = solve_column(edml({"refinement": 2, "diffusivity": 1e-6}, slope=0.0, spreading=0.5))
     assert not column.vx.any()

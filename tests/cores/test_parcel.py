@@ -42,6 +42,7 @@ def test_shear_turns_the_fabric_over_with_the_known_period():
 
 
 @pytest.mark.verification("The sphere mesh, under grain rotation", "Exact solution")
+@pytest.mark.slow
 def test_the_sphere_converges_to_the_exact_fabric(record_property):
     stages = (TURN @ COMPRESSION @ TURN.T, 0.8), (SHEAR, 2.0)
     errors = [solved(*stages, iota=1.0, refinement=level).a2_error for level in (3, 4, 5)]
@@ -90,8 +91,9 @@ def test_diffusion_alone_relaxes_a2_at_six_times_its_rate():
 
 
 @pytest.mark.parametrize("gradient", [COMPRESSION, -COMPRESSION, np.diag([1.0, 0, -1]), SHEAR])
+@pytest.mark.slow
 def test_a_sharp_fabric_stays_bounded_and_realisable_to_any_strain(gradient, caplog):
-    parcel = solved((TURN @ gradient @ TURN.T, 500.0), iota=1.0, refinement=3)
+    parcel = solved((TURN @ gradient @ TURN.T, 5000.0), iota=1.0, refinement=3)
     history = parcel.history
     assert history.negative_mass.max() < 0.35
     assert parcel.a2_error < spacing(parcel.sphere)
@@ -100,11 +102,12 @@ def test_a_sharp_fabric_stays_bounded_and_realisable_to_any_strain(gradient, cap
 
 
 @pytest.mark.parametrize(("diffusivity", "migration"), [(1e6, 0.0), (1e3, 1e4)])
+@pytest.mark.slow
 def test_stiff_recrystallisation_reaches_its_balance(diffusivity, migration):
     harmonics = Harmonics(16)
     rates = np.array([diffusivity, migration]) / diffusivity
     state = harmonics.advance(harmonics.isotropic(), 6.0, SHEAR[None] / diffusivity, 0.6, *rates)
-    found = solved((SHEAR, 1.0), diffusivity=diffusivity, migration_rate=migration)
+    found = solved((SHEAR, 10.0), diffusivity=diffusivity, migration_rate=migration)
     assert found.history.a4[-1] == pytest.approx(harmonics.a4(state)[0], abs=2e-3)
 
 

@@ -23,6 +23,7 @@ def advanced(paths, count=19, **fabric):
     return advance_parcels(*arrays, fabric=FabricModel(**fabric), every=workload.EVERY)
 
 
+@pytest.mark.slow
 def test_recrystallising_parcels_match_spherical_harmonics(paths, caplog):
     history = advanced(paths, **RECRYSTALLISING)
     assert history.a2[:, 1:] == pytest.approx(workload.smooth_reference(paths), abs=1.5e-3)
@@ -43,6 +44,7 @@ def test_the_exact_model_matches_the_elliptic_integral(paths):
         {**RECRYSTALLISING, "diffusivity": 0.0},
     ],
 )
+@pytest.mark.slow
 def test_the_compiled_kernel_agrees_with_adaptive_steps(paths, fabric, monkeypatch):
     together = advanced(paths, refinement=2, **fabric)
     monkeypatch.setattr(pathlines.batch, "kernel", lambda: None)

@@ -59,6 +59,7 @@ def thinned(gradient):
 
 
 @pytest.mark.ranks(1, 3)
+@pytest.mark.slow
 def test_steady_thinning_matches_the_exact_fabric_on_every_cell_type():
     for cell_type in CELL_TYPES:
         for model, tolerance in (("sphere", 3e-3), ("exact", 1e-3)):
@@ -101,6 +102,7 @@ def test_shear_in_time_turns_the_fabric_as_it_does_a_parcel(model, tolerance):
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_ice_in_rigid_rotation_keeps_its_mass_and_turns_its_fabric():
     """Closed streamlines, so that the sweeps must cut loops."""
     domain = box("triangle", 6)
@@ -243,6 +245,7 @@ def test_values_written_into_a2_are_taken_and_into_the_others_refused():
 
 
 @pytest.mark.ranks(1, 3)
+@pytest.mark.slow
 def test_a_saved_fabric_loads_on_any_number_of_ranks_and_goes_on_alike(shared_path):
     def made(comm):
         domain = mesh.create_rectangle(comm, [[0, 1], [1, 2]], [4, 3])

@@ -53,6 +53,7 @@ def assert_thinned(flow, at=900.0, tolerance=0.01):
 
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.slow
 def test_any_type_of_cell_thins_exactly(cell_type):
     is_3d = "hedron" in cell_type
     ice = box((1, 1, 8) if is_3d else (3, 8), cell_type)
@@ -70,6 +71,7 @@ def test_meshes_of_higher_degree_and_without_ghost_cells_serve_too():
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_a_script_and_a_case_file_give_the_same_flow_and_the_same_folder(shared_path):
     changes = {"geometry.bed": 0, "geometry.x": [0, 6000], "geometry.cells": [6, 4]}
     changes |= {"heat": {"surface_temperature": -30}, "fabric.migration_rate": 0, "ice": {}}
@@ -101,6 +103,7 @@ def test_a_written_flow_has_its_figures(tmp_path):
     assert {"sections.png", "core.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
+@pytest.mark.slow
 def test_advancing_a_case_equals_running_it(tmp_path):
     span = {"time": {"end": 2000, "accumulation": 0.02}, "geometry.cells": [2, 3]}
     ran = cases.run(cases.SPREADING, tmp_path / "run", span)
@@ -126,6 +129,7 @@ def test_the_functions_hold_the_solution_and_stay_the_same_objects():
     )
 
 
+@pytest.mark.slow
 def test_many_short_advances_equal_one_long_one():
     flow = thinning(box((1, 6)))
     assert flow.advance(0).converged and flow.core(900)["vz"][0] == pytest.approx(-0.1)
@@ -166,6 +170,7 @@ def test_values_written_into_a_result_are_refused(name):
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_every_field_may_be_ufl_or_a_function_and_is_read_again():
     ice = box((6, 4), length=6000.0)
     x, z = ufl.SpatialCoordinate(ice)
@@ -245,6 +250,7 @@ def test_a_flow_that_falls_short_says_so_once_and_in_its_cores(caplog):
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_a_flow_that_is_dropped_is_freed_with_its_communicators(shared_path):
     def spare_communicators():
         taken = []

@@ -9,6 +9,8 @@ from caffe_fem.sphere import exact, moments
 from tests.conftest import ROOT
 from tests.flow.cases import DIVIDE, SLAB, SPREADING, WALL, run
 
+pytestmark = pytest.mark.slow
+
 ISOTROPIC = {"fabric": {"model": "isotropic"}}
 
 

@@ -36,6 +36,7 @@ def weertman(velocity):
 
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
+@pytest.mark.slow
 def test_the_built_in_laws_written_out_give_the_same_flow_as_quickly(linear):
     options = {
         "heat": Heat(surface_temperature=-30),

@@ -98,6 +98,7 @@ def test_the_inverse_hardness_acts_as_in_a_parcel():
     assert a2_of(fabric)[0] == pytest.approx(parcel.a2[0, -1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_peak_far_sharper_than_the_sphere_stays_bounded():
     domain = box("quadrilateral", 1)
     fabric = Fabric(domain, FabricModel(iota=1.0, refinement=2))
@@ -145,12 +146,14 @@ def test_no_new_ice_leaks_through_a_wavy_wall(tmp_path):
     assert core["age"][-20:] == pytest.approx(2000, rel=0.01)
 
 
+@pytest.mark.slow
 def test_no_ice_is_older_than_the_run(tmp_path):
     changes = {"time": {"end": 2000}, "geometry.cells": [1, 4], "fabric.model": "isotropic"}
     core = caffe_fem.core(cases.run(cases.SPREADING, tmp_path / "run", changes).folder, 900)
     assert core["age"].max() == pytest.approx(2000, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_ice_that_goes_round_for_ever_gets_the_fabric_of_the_least_diffusivity(tmp_path):
     cores = []
     for diffusivity in (0, "0.04 * d"):

@@ -42,6 +42,7 @@ def test_any_number_of_ranks_gives_the_same_answer(shared_path):
 
 
 @pytest.mark.verification("A 3-D run, uniform in y", "Its 2-D twin")
+@pytest.mark.slow
 def test_a_run_that_is_uniform_in_y_equals_its_twin_in_the_plane(tmp_path, record_property):
     plane = caffe_fem.core(run(DIVIDE, tmp_path / "plane").folder, 3100)
     solid = {"geometry.y": [0, 3000], "geometry.cells": [9, 2, 5], "boundaries.sides": WALL}
@@ -129,6 +130,7 @@ def test_a_mesh_beyond_the_memory_is_refused_before_it_is_built(tmp_path, monkey
 
 
 @pytest.mark.parametrize("seed", [*range(6), 1037, 1043, 1048, 1105])
+@pytest.mark.slow
 def test_random_cases_converge(seed, tmp_path):
     assert sweep.run_one(seed, tmp_path).converged
 

@@ -7,6 +7,8 @@ pytest.importorskip("dolfinx")
 import caffe_fem
 from benchmarks import references
 
+pytestmark = pytest.mark.slow
+
 CASES = [
     "flow-2d/divide",
     "flow-2d/divide-migration",

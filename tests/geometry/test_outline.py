@@ -49,6 +49,7 @@ def fill():
 
 
 @pytest.mark.ranks(1, 3)
+@pytest.mark.slow
 def test_corners_are_kept_and_any_number_of_ranks_gets_the_same_mesh():
     repeats = ELL[[0, 1, 1, 2, 3, 4, 5, 0]]
     repeats[-1] += (1e-7, 2e-7)
@@ -90,6 +91,7 @@ def test_slender_and_tiny_outlines_keep_their_area(fill, polygon):
 
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(0, 10_000), st.integers(3, 80), st.sampled_from([15.0, 40.0]))
+@pytest.mark.slow
 def test_ragged_outlines_give_sound_quadrilaterals(fill, seed, points, size):
     polygon = star(np.random.default_rng(seed).uniform(60, 120, points))
     assert fill(polygon, size)[1] == pytest.approx(signed_area(polygon), rel=0.02)
@@ -129,6 +131,7 @@ def test_a_case_with_a_bad_outline_is_refused(write, corners, setting, message):
         load_case(case, [setting])
 
 
+@pytest.mark.slow
 def test_tete_rousse_is_meshed_from_its_survey_files(measurements, caplog):
     folder = measurements / "tete-rousse"
     contour = np.loadtxt(folder / "Contour_TR_glacier.dat")

@@ -91,6 +91,7 @@ def assert_is_the_wedge(domain):
         {"MshFileVersion": 4.1, "Binary": 1, "ElementOrder": 3},
     ],
 )
+@pytest.mark.slow
 def test_every_format_gives_the_same_ice_with_its_groups(tmp_path, options):
     path = save(tmp_path, WEDGE + GROUPS, **options)
     domain = build(path, width=lambda at: 1 + at["x"])
@@ -125,6 +126,7 @@ def test_normals_name_the_boundaries_of_a_mesh_without_groups(tmp_path, caplog, 
 
 
 @pytest.mark.ranks(1, 3)
+@pytest.mark.slow
 def test_any_number_of_ranks_gets_the_same_tetrahedra_or_the_same_error(shared_path):
     path = write(shared_path / "ice.geo", SOLID)
     domain = build(path)
@@ -175,6 +177,7 @@ def test_curved_cells_keep_their_curves_and_scripts_may_read_their_own_files(tmp
     ],
     ids=["syntax", "prisms", "tiny cells", "upside down", "two pieces", "a shell", "empty"],
 )
+@pytest.mark.slow
 def test_bad_scripts_are_refused(tmp_path, script, message):
     with pytest.raises(InputError, match=message):
         build(write(tmp_path / "ice.geo", script))
@@ -235,6 +238,7 @@ def test_a_field_of_y_is_refused_on_a_flat_mesh(tmp_path, monkeypatch, key, valu
         build_domain(geometry, WORLD)
 
 
+@pytest.mark.slow
 def test_runaway_scripts_are_stopped(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "MOST_BYTES", 300 * 2**20)
     huge = WEDGE + "Transfinite Curve{1:4} = 50000; Transfinite Surface{1};"
@@ -249,12 +253,14 @@ def test_runaway_scripts_are_stopped(tmp_path, monkeypatch):
     ("name", "sides"),
     [("flowline", ("bergschrund", "snout")), ("valley", ("centre", "foot", "head"))],
 )
+@pytest.mark.slow
 def test_the_bundled_meshes_name_all_their_boundaries(name, sides, caplog):
     domain = build(Path(__file__).parents[2] / "meshes" / f"{name}.geo")
     assert (domain.beds, domain.surfaces, domain.sides) == (("bed",), ("surface",), sides)
     assert not caplog.text
 
 
+@pytest.mark.slow
 def test_a_size_factor_refines_a_script_and_is_refused_where_it_would_do_nothing(tmp_path):
     path = write(tmp_path / "ice.geo", WEDGE)
     coarse, fine = (build(path, size_factor=factor).owned_cells for factor in (1.0, 0.25))

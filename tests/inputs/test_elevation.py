@@ -139,6 +139,7 @@ def rasters(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("file", "name"), [("bed.tif", None), ("yx.nc", "bed"), ("xy.nc", "bed")])
+@pytest.mark.slow
 def test_rasters_give_scaled_values_at_their_pixels_centres_in_metres(rasters, file, name):
     x, y, values = read_raster(rasters / file, name)
     assert np.isnan(values).sum() == 1
@@ -164,6 +165,7 @@ def test_netcdf_is_read_after_petsc_has_loaded_its_own_hdf5(rasters):
         ("cut-classic.nc", "bed", "damaged"),
     ],
 )
+@pytest.mark.slow
 def test_unusable_rasters_are_refused(rasters, file, name, message):
     with pytest.raises(InputError, match=f"{file}:? {message}"):
         read_raster(rasters / file, name)

@@ -142,6 +142,7 @@ def test_outlines(write, text):
     assert read_outline(write(text)).tolist() == [[0, 0], [9, 0], [0, 5]]
 
 
+@pytest.mark.slow
 def test_real_tables_read_as_numpy_reads_them(measurements):
     paths = [p for p in measurements.glob("*/*") if p.suffix in (".txt", ".dat", ".csv")]
     assert len(paths) > 10

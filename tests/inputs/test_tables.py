@@ -146,6 +146,7 @@ def test_units_are_converted_or_refused(heading, unit, expected):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
 )
+@pytest.mark.slow
 def test_what_is_saved_is_read(write, values, style, above, named, encoding, newline):
     values, (delimiter, mark) = np.array(values) / 100, style
     rows = [[f"H\u00f6he{n}" for n in range(values.shape[1])]] if named else []
@@ -162,6 +163,7 @@ _PIECES += [",", ";", "\t", " ", "\n", "\n", "1 2\n", "1,2\n", "1\t2\t3\n"]
 
 @settings(SEEDED, max_examples=400)
 @given(st.lists(st.sampled_from(_PIECES), max_size=25).map("".join) | st.binary(max_size=30))
+@pytest.mark.slow
 def test_any_file_gives_finite_columns_or_one_message(write, content):
     try:
         values = columns(write(content))

@@ -14,6 +14,8 @@ from mpi4py import MPI
 
 from caffe_fem import Fabric, FabricModel
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 

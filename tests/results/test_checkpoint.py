@@ -111,6 +111,7 @@ def no_space(*arguments, **options):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_a_whole_checkpoint_and_no_litter(tmp_path):
     write(tmp_path, 0)
     command = [sys.executable, "-c", KILLED_WRITER, tmp_path]
@@ -174,6 +175,7 @@ def test_a_part_that_outgrows_the_quota_leaves_the_last_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("target", ["part", "manifest"])
+@pytest.mark.slow
 def test_no_damage_gives_a_wrong_value(tmp_path, target):
     cells = CELLS[:3]
     write(tmp_path, 5, cells)

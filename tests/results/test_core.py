@@ -39,6 +39,7 @@ def assert_exact(run, x, y):
 
 @settings(derandomize=True, max_examples=12, deadline=None, database=None)
 @given(x=st.floats(0, LENGTH), y=st.floats(0, WIDTH))
+@pytest.mark.slow
 def test_a_core_holds_the_exact_fields(run, x, y):
     assert_exact(run, round(x, 1), round(y, 1))
 
@@ -46,6 +47,7 @@ def test_a_core_holds_the_exact_fields(run, x, y):
 @pytest.mark.parametrize(
     "place", [(0, 0), (LENGTH, WIDTH), (4000, 2000), (4000, 2500), (5000, 3000), (LENGTH, 700)]
 )
+@pytest.mark.slow
 def test_cores_on_edges_and_the_boundary(run, place):
     assert_exact(run, *place)
 
@@ -61,6 +63,7 @@ def test_a_place_off_the_ice_is_refused_with_the_extent(run):
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.slow
 def test_cells_curved_in_every_direction(cell_type, tmp_path):
     whole = synthetic.snapshot(cell_type)
     x, z = whole.coordinates[..., 0], whole.coordinates[..., -1]

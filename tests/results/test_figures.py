@@ -22,6 +22,8 @@ from caffe_fem.sphere.mesh import sphere_mesh
 from tests.results import synthetic
 from tests.results.synthetic import CELL_TYPES
 
+pytestmark = pytest.mark.slow
+
 
 def texts(figure):
     return "\n".join(text.get_text() for text in figure.findobj(Text))

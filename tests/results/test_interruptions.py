@@ -17,6 +17,8 @@ import caffe_fem
 from caffe_fem.errors import InputError
 from tests.on_ranks import launcher
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("dolfinx")
 
 CASE = Path(__file__).with_name("stored") / "divide.toml"

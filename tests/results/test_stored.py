@@ -20,6 +20,7 @@ def test_a_stored_run_gives_the_core_that_it_gave(name):
         assert core[column][::20] == pytest.approx(values, rel=1e-9, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_drawn(tmp_path):
     folder = shutil.copytree(STORED / "steady", tmp_path / "run")
     caffe_fem.plot(folder)
@@ -45,6 +46,7 @@ def test_a_stored_steady_run_resumes_to_the_answer_of_a_new_one(tmp_path):
         assert found[column] == pytest.approx(values, abs=1e-4 * np.abs(values).max() + 1e-10)
 
 
+@pytest.mark.slow
 def test_a_stored_run_in_time_gets_its_state_back_and_goes_on(tmp_path):
     folder = shutil.copytree(STORED / "in-time", tmp_path / "run")
     notes, found = resumed(folder)

@@ -11,6 +11,8 @@ import caffe_fem
 from caffe_fem.cores.fit import eigenvalues_at
 from caffe_fem.runs.fit import fit
 
+pytestmark = pytest.mark.slow
+
 WITHOUT_SOLVER = (
     "import sys; sys.modules.update(dict.fromkeys("
     "['dolfinx', 'mpi4py', 'petsc4py', 'ufl', 'basix', 'gmsh']));"

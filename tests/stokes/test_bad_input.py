@@ -41,6 +41,7 @@ def test_bad_boundaries_are_refused_on_every_rank():
             Flow(geometry, boundaries)
 
 
+@pytest.mark.slow
 def test_ice_in_a_round_bowl_is_free_to_turn(tmp_path):
     bowl = simplices(tmp_path, "Disk(1) = {0, 0, 0, 1000}", 300)
     with pytest.raises(InputError, match="free to turn"):

@@ -184,6 +184,7 @@ def test_a_sliding_slab_of_tetrahedra_is_exact(tmp_path):
     assert flow.largest(flow.velocity - profile(flow.at)[..., None] * [1, 0, 0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_mesh_file_gives_the_flow_of_the_same_extruded_shape(tmp_path):
     """Its surface is known only as an interpolant, here across a kink."""
     corners = [(0, 0), (3000, 0), (3000, 700), (1000, 1000), (0, 1000)]
@@ -196,6 +197,7 @@ def test_a_mesh_file_gives_the_flow_of_the_same_extruded_shape(tmp_path):
     assert fluxes[0] == pytest.approx(fluxes[1], rel=0.003)
 
 
+@pytest.mark.slow
 def test_a_corner_within_one_slip_boundary_holds_the_ice():
     square = np.array([[0, 0], [3000, 0], [3000, 3000], [0, 3000]], dtype=float)
     tank = replace(box((2,), x=None), outline=square, cell_size=800.0)

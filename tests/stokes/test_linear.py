@@ -33,6 +33,7 @@ HARD_CASES = {
 
 
 @pytest.mark.parametrize("case", HARD_CASES)
+@pytest.mark.slow
 def test_iteration_counts_stay_flat(case):
     coarse, fine = HARD_CASES[case]((4, 4, 2)), HARD_CASES[case]((8, 8, 4))
     assert fine <= min(coarse + 3, 12)
@@ -41,6 +42,7 @@ def test_iteration_counts_stay_flat(case):
 @pytest.mark.parametrize(
     ("cells", "length"), [((100, 4), 4e3), ((3, 16, 3), 4e4), ((8, 8, 2), 2e3)]
 )
+@pytest.mark.slow
 def test_narrow_cells_need_no_more_iterations(cells, length):
     assert iterations_per_step(*divide(cells, length)) <= 12
 
@@ -51,6 +53,7 @@ def test_algebraic_multigrid_serves_as_the_coarse_level():
     assert iterations_per_step(bumpy((8, 8, 3), 80_000.0), sliding, petsc=petsc) <= 10
 
 
+@pytest.mark.slow
 def test_iteration_counts_on_tetrahedra(tmp_path):
     mesh = simplices(tmp_path, "Box(1) = {0, 0, 0, 3000, 3000, 600}", 400)
     assert iterations_per_step(mesh, {"surface": Slip(inflow=0.1), "sides": Outflow()}) <= 12

@@ -148,11 +148,13 @@ def test_flow_tube(record_property):
 
 
 @pytest.mark.verification("Stokes with a varying E, on hexahedra", "Manufactured solution")
+@pytest.mark.slow
 def test_hexahedra(record_property):
     check([Solution(3).errors(block((n, n, n))) for n in (3, 6)], record_property)
 
 
 @pytest.mark.verification("Stokes with a varying E, on triangles", "Manufactured solution")
+@pytest.mark.slow
 def test_triangles(tmp_path, record_property):
     square = "Rectangle(1) = {0, 0, 0, 1, 1}"
     meshes = [simplices(tmp_path, square, size, minimum_thickness=0.1) for size in (0.2, 0.1, 0.05)]
@@ -160,6 +162,7 @@ def test_triangles(tmp_path, record_property):
 
 
 @pytest.mark.verification("Stokes with a varying E, on tetrahedra", "Manufactured solution")
+@pytest.mark.slow
 def test_tetrahedra(tmp_path, record_property):
     cube = "Box(1) = {0, 0, 0, 1, 1, 1}"
     meshes = [simplices(tmp_path, cube, size, minimum_thickness=0.1) for size in (0.4, 0.17)]

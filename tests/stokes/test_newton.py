@@ -90,6 +90,7 @@ TAYLOR_CASES = {
 @pytest.mark.verification("The Jacobian of Stokes flow with sliding", "Taylor test")
 @pytest.mark.parametrize("laws", ["built-in", "derived"])
 @pytest.mark.parametrize("case", TAYLOR_CASES)
+@pytest.mark.slow
 def test_the_jacobian_leaves_a_remainder_of_second_order(case, laws, record_property):
     bed, law = Slip(friction=0.02, exponent=3.0), None
     if laws == "derived":

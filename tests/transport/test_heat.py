@@ -130,6 +130,7 @@ def test_a_melting_bed_freezes_again_when_the_flux_falls():
     assert error(domain, balance, lambda at: -20 + 0.01 * at["depth"]) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_flow_tube_conducts_as_a_cylinder():
     from scipy.special import j0, jn_zeros
 

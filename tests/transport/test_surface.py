@@ -107,6 +107,20 @@ def test_inflowing_ice_keeps_the_first_surface():
     assert largest(np.abs(glacier.rate(0.0))) < 1e-8
 
 
+def test_inflowing_ice_brings_a_risen_surface_back_down():
+    glacier = Glacier(section(100.0), lambda x, z, _: (0, 0), lambda at: 0.1 * (at["t"] < 100))
+    glacier.run(100.0, 1).flow = lambda x, z, _: (10, 0)
+    assert glacier.error(lambda at: 110) < 1e-6
+    glacier.update()
+    assert glacier.run(1e4, 10).error(lambda at: 100) < 1e-3
+
+
+def test_ripples_one_facet_long_halve_before_the_ice_has_crossed_half_of_it():
+    ripples = section(lambda at: 100 + np.cos(10 * WAVE * at["x"]), periodic=("x",))
+    at = Glacier(ripples, lambda x, z, _: (10, 0)).run(5.0, 20).domain.variables(np.eye(2) / 2)
+    assert np.ptp(at["z"] + at["depth"]) < 1.0
+
+
 def test_a_round_dome_thins_exponentially():
     tube = section(100.0, width=lambda at: at["x"])
     glacier = Glacier(tube, lambda x, z, _: (5e-3 * x, -1e-2 * z))
@@ -163,6 +177,7 @@ def test_melting_stops_at_the_minimum_thickness_and_can_be_undone():
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_tetrahedra_follow_the_surface(shared_path):
     pytest.importorskip("gmsh")
     if WORLD.rank == 0:
@@ -178,6 +193,7 @@ def test_tetrahedra_follow_the_surface(shared_path):
     assert glacier.volume() == pytest.approx(400 * 300 * (100 + 10 / 3 + 5))
 
 
+@pytest.mark.slow
 def test_a_mesh_that_pinches_out_keeps_its_tips(tmp_path):
     pytest.importorskip("gmsh")
     (tmp_path / "lens.geo").write_text(
@@ -193,6 +209,7 @@ def test_a_mesh_that_pinches_out_keeps_its_tips(tmp_path):
     assert z.max() == pytest.approx(105, abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_outline_rises_evenly():
     pytest.importorskip("gmsh")
     turn = np.linspace(0, 2 * np.pi, 100)
@@ -252,6 +269,7 @@ def test_a_long_wave_relaxes_at_the_rate_of_linear_theory_without_ripples(record
 
 
 @pytest.mark.verification("A spreading ice cap", "Halfar's similarity solution")
+@pytest.mark.slow
 def test_an_advancing_margin_conserves_mass_and_follows_halfars_solution(record_property):
     ice = Ice(rate_factor=100.0)
     age = (7 / 4) ** 3 * 20e3**4 / 1000**7 / 11 / (2 * 100 * ice.weight**3 / 5)
