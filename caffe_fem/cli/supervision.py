@@ -1,6 +1,7 @@
 """End every rank with the same status and one message, whatever went wrong on whichever."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -34,6 +35,7 @@ def supervised(options: argparse.Namespace) -> int:
     rank, size = launched()
     if rank > 0 and options.command not in commands.COLLECTIVE:
         return 0
+    gc.set_threshold(50_000, 20, 20)  # imports make many objects and no garbage
     comm = world() if size > 1 and options.command in commands.COLLECTIVE else None
     if comm is not None and comm.size == 1:
         comm = None
@@ -47,6 +49,7 @@ def supervised(options: argparse.Namespace) -> int:
             _report(ending)
         elif ending.status and alarm is None:
             time.sleep(1.0)  # a launcher kills all at the first failure, before rank 0 has spoken
+    gc.freeze()  # nothing is worth collecting on the way out
     return ending.status
 
 
