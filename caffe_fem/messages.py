@@ -64,6 +64,16 @@ def collected_notes(notes: list[str], *, shown: bool = True) -> Iterator[None]:
         LOG.removeFilter(is_new)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop all notes, before any list collects them."""
+    LOG.filters.insert(0, never := lambda record: False)
+    try:
+        yield
+    finally:
+        LOG.filters.remove(never)
+
+
 def gather_notes(notes: list[str], comm: Comm) -> None:
     """Let the first rank tell what only others have noted. Collective."""
     for others in comm.gather(notes if comm.rank else []) or ():

@@ -40,7 +40,7 @@ def checked_flow(problem: FlowProblem) -> FlowProblem:
         },
         ice=ice,
         fabric=fabric,
-        heat=None if problem.heat is None else _rebuilt("heat", problem.heat),
+        heat=None if problem.heat is None else _heat(problem.heat),
         solver=_rebuilt("solver", problem.solver),
     )
 
@@ -106,6 +106,12 @@ def _rebuilt(name: str, given: Any, table: Key | None = None) -> Any:
     own = {field: value for field, value in settings.items() if field in vars(given)}
     keys = (table or schema.TABLES[name]).keys or {}
     return replace(given, **arguments_of(f"{name}.", own, keys, FieldMaker("", VARIABLES)))
+
+
+def _heat(given: Heat) -> Heat:
+    is_unset = getattr(given, "frictional_heating", True) is None
+    heat = _rebuilt("heat", replace(given, frictional_heating=True) if is_unset else given)
+    return replace(heat, frictional_heating=None) if is_unset else heat
 
 
 def _boundary(name: str, given: Any) -> Boundary:

@@ -130,17 +130,20 @@ def table(meaning: str = "", /, **keys: Key) -> Key:
     return Key(schema=schema, expects="a table", keys=keys, meaning=meaning)
 
 
-def or_word(word: str, key: Key) -> Key:
-    """Make a word the key's default, for what only the run can work out."""
+def or_option(word: str, key: Key) -> Key:
+    """Let the key also take one word."""
     schema = core.no_info_wrap_validator_function(
         lambda value, validate: (
             word if isinstance(value, str) and value == word else validate(value)
         ),
         key.schema,
     )
-    return replace(
-        key, schema=schema, expects=f'{key.expects}, or "{word}"', default=word, word=word
-    )
+    return replace(key, schema=schema, expects=f'{key.expects}, or "{word}"')
+
+
+def or_word(word: str, key: Key) -> Key:
+    """Make a word the key's default, for what only the run can work out."""
+    return replace(or_option(word, key), default=word, word=word)
 
 
 _COLUMN = core.union_schema([core.int_schema(strict=True, ge=1), core.str_schema(strict=True)])

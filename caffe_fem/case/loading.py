@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from caffe_fem.case import rules, schema
 from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
@@ -14,6 +15,7 @@ from caffe_fem.inputs.fabrics import read_fabric
 from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.problems import FlowProblem
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Output:
     cores: tuple[tuple[float, ...], ...] = ()
     measured: MeasuredFabric | None = None
     reference: tuple[tuple[str, float], ...] = ()
+    errors: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,17 @@ class Case:
             with open(name, "rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
 
-        physical = {k: v for k, v in self.settings.items() if k not in ("solver", "output")}
+        def earlier(name: str, table: Any) -> Any:
+            if not isinstance(table, dict):
+                return table
+            if name == "boundaries":
+                return {side: earlier("boundary", keys) for side, keys in table.items()}
+            later = schema.LATER_KEYS.get(name, {}).items()
+            return {key: value for key, value in table.items() if (key, value) not in later}
+
+        physical = {
+            k: earlier(k, v) for k, v in self.settings.items() if k not in ("solver", "output")
+        }
         if "time" in physical:
             physical["time"] = {"accumulation": physical["time"].get("accumulation")}
         text = json.dumps(with_paths(physical, contents), sort_keys=True)
@@ -84,8 +97,10 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
         rules.check_rules(settings)
         problem = build_problem(settings, str(path))
         output = _output(settings.get("output", {}))
-    if settings["kind"] == "flow":
+    if isinstance(problem, FlowProblem):
         settings["boundaries"] |= rules.default_boundaries(settings)
+        if problem.heat and "frictional_heating" not in given["heat"]:
+            problem = replace(problem, heat=replace(problem.heat, frictional_heating=None))
     return Case(path, problem, output, tuple(notes), settings, given)
 
 
@@ -97,6 +112,7 @@ def _output(given: Document) -> Output:
     return Output(
         cores=tuple(tuple(place) for place in given.get("cores", ())),
         measured=measured,
+        errors=given.get("errors", False),
         reference=tuple((one["label"], one["value"]) for one in given.get("reference", ())),
     )
 

@@ -118,7 +118,7 @@ def _geometry(arguments: dict[str, Any]) -> Geometry:
         path = Path(arguments.pop("mesh"))
         with about("geometry.mesh"):
             require_file(path)
-        del arguments["periodic"]
+        del arguments["periodic"], arguments["layer_ratio"]
         return MeshFile(path=path, **arguments)
     if "outline" in arguments:
         with about("geometry.outline"):

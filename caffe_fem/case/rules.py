@@ -62,6 +62,7 @@ def check_ice(document: Document) -> None:
         )
     if document["kind"] != "flow":
         _without_effect(document, "ice", ("stress_smoothing",), "outside flow runs")
+        _without_effect(document, "fabric", ("inflow",), "outside flow runs")
     if document["kind"] == "parcel":
         unused = ("rate_factor", "exponent", "density", "gravity", "enhancement_base")
         _without_effect(document, "ice", unused, "on a parcel, whose deformation is given")
@@ -115,6 +116,8 @@ def _check_geometry(geometry: Document) -> None:
             expects = (schema.GEOMETRY.keys or {})[name].expects
             raise InputError(f"geometry.{name} is missing; give {expects}")
     if plan == "mesh":
+        if geometry["layer_ratio"] != 1:
+            raise InputError("geometry.layer_ratio: it conflicts with geometry.mesh; remove one")
         return
     for axis in "xy":
         if axis in geometry and not geometry[axis][0] < geometry[axis][1]:
@@ -198,7 +201,7 @@ def _check_output(document: Document) -> None:
     if "measured" not in output:
         _without_effect(document, "output", ("measured_columns",), "without output.measured")
     if document["kind"] != "flow":
-        _without_effect(document, "output", ("cores",), "outside flow runs")
+        _without_effect(document, "output", ("cores", "errors"), "outside flow runs")
         return
     geometry, size = document["geometry"], dimension(document)
     for place in output["cores"]:

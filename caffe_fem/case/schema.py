@@ -96,6 +96,12 @@ FABRIC = table(
         ("hold", "isotropic"), "hold", "Under the last sample: hold it, or fade to the bed"
     ),
     feedback=flag(True, "If false, the fabric evolves but E stays 1"),
+    inflow=choice(
+        ("given", "column"),
+        "given",
+        "Ice that enters through a side has the fabric `a2` and age 0; or, with `column`, those "
+        "of ice that sank along that vertical",
+    ),
 )
 
 _INTERVAL = (number(_COORDINATE), 2, 2, "[min, max]")
@@ -113,6 +119,9 @@ GEOMETRY = table(
         3,
         "[nx, nz], [nx, ny, nz] or [nz]",
         meaning="Numbers of cells; with `outline`, only the layers",
+    ),
+    layer_ratio=number(
+        Range(0.01, 100), 1.0, "The lowest layer's height over the top one's; 0.3 suits deep cores"
     ),
     mesh=keys.path("A gmsh `.msh` or `.geo` file, in place of all the above"),
     size_factor=number(
@@ -164,13 +173,16 @@ BOUNDARY_TYPES = {
         ),
     ),
     "outflow": table(
-        "Normal speed in proportion to 1 - (depth/thickness)^(n+1), with no tangential traction.",
+        "Ice leaves at the speeds that its own softness and sliding give it.",
         flux=keys.or_word(
             "auto",
-            number(Range(unit="m^2/yr"), meaning="Outward. `auto` takes a share of the net inflow"),
+            number(Range(unit="m^2/yr"), meaning="Outward. `auto` takes what drains to it"),
         ),
     ),
-    "cryostatic": table("The pressure of the ice column. The default for the sides."),
+    "cryostatic": table(
+        "The pressure of the ice column. The default for the sides.",
+        shear=flag(True, "A side also bears the shear stress of a slab with the surface's slope"),
+    ),
     "ocean": table(
         "The pressure of sea water.",
         sea_level=number(_ELEVATION, 0.0, "Elevation"),
@@ -202,6 +214,7 @@ SOLVER = table(
     petsc=keys.raw_options("Raw PETSc options for the Stokes solver"),
 )
 
+_BY_TEMPERATURE = "`ice` follows the temperature, and is best for cold ice"
 HEAT = table(
     "Solves for the temperature. `ice.temperature` is then only where it starts.",
     surface_temperature=field(TEMPERATURE, REQUIRED, "Capped at the melting point", _ON_SURFACE),
@@ -210,13 +223,20 @@ HEAT = table(
         Heat.geothermal_flux,
         "Into the ice at the bed",
     ),
-    conductivity=number(Range(0.01, 1000, "W/m/K"), Heat.conductivity, "Of the ice"),
-    heat_capacity=number(
-        Range(100, 1e5, "J/kg/K", if_low="if it is in kJ/kg/K, multiply by 1000"),
-        Heat.heat_capacity,
-        "Of the ice",
+    conductivity=keys.or_option(
+        "ice", number(Range(0.01, 1000, "W/m/K"), Heat.conductivity, _BY_TEMPERATURE)
+    ),
+    heat_capacity=keys.or_option(
+        "ice",
+        number(
+            Range(100, 1e5, "J/kg/K", if_low="if it is in kJ/kg/K, multiply by 1000"),
+            Heat.heat_capacity,
+            _BY_TEMPERATURE,
+        ),
     ),
     strain_heating=flag(True, "Deformation warms the ice"),
+    frictional_heating=flag(True, "Sliding warms the bed"),
+    basal_melt=flag(False, "Ice leaves through the bed as fast as it melts"),
 )
 
 COLUMN = table(
@@ -265,6 +285,7 @@ OUTPUT = table(
         default=[],
         meaning="Places to drill and draw, in a flow run",
     ),
+    errors=flag(False, "Gives the cores of a flow run error bars, at up to four times the cost"),
     measured=keys.path("A measured fabric to lay over the column or the cores"),
     measured_columns=keys.column_names("What its columns hold, as for `--columns`"),
     reference=keys.list_of(
@@ -282,6 +303,14 @@ DURATION = number(replace(_YEARS, above_low=False))
 TIME_STEP = number(_YEARS)
 ACCUMULATION = (TIME.keys or {})["accumulation"]
 VISCOSITY = field(Range(0, unit="MPa yr", above_low=True))
+
+# Keys that are younger than checkpoints. At its default, none is part of a case's digest.
+LATER_KEYS = {
+    "geometry": {"layer_ratio": 1.0},
+    "fabric": {"inflow": "given"},
+    "heat": {"frictional_heating": True, "basal_melt": False},
+    "boundary": {"shear": True},
+}
 
 KIND = choice(("flow", "column", "parcel"), REQUIRED)
 TABLES: dict[str, Key] = {

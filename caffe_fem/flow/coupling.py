@@ -19,7 +19,9 @@ from caffe_fem.transport.age import Age
 from caffe_fem.transport.carried import Carried, ImplicitStep, Motion, State
 from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 from caffe_fem.transport.heat import HeatBalance, temperature_at
+from caffe_fem.transport.melt import BasalMelt
 from caffe_fem.transport.points import Points
+from caffe_fem.transport.sides import FromSide
 from caffe_fem.transport.surface.moving import MovingSurface
 
 
@@ -46,11 +48,15 @@ class Coupling:
         )
         self.fabric = CarriedFabric(Faces(points), problem.fabric, ice)
         self.fabric.feeds_moments = self._law.reads_tensors
-        self.age = Age(points)
+        self.age = Age(points, from_columns=problem.fabric.inflow == "column")
+        self.melt = None
+        if self.heat and problem.heat:
+            self.melt = BasalMelt(self.heat, ice.density, problem.heat.basal_melt)
+            if problem.heat.basal_melt:
+                self.stokes.terms.require_room_for_melt()
         # In the order of a step: each sees what those before it have become.
-        self.carried: list[Carried] = [
-            thing for thing in (self.surface, self.heat, self.fabric, self.age) if thing
-        ]
+        things = self.surface, self.heat, self.melt, self.fabric, self.age, FromSide(points)
+        self.carried: list[Carried] = [thing for thing in things if thing]
         # The temperature is needed at the fabric's points, then at those of the Stokes forms.
         self._places = np.vstack([points.reference, self.stokes.equations.points])
         self._given_temperature = temperature_at(domain, ice, self._places, 0.0)
@@ -89,6 +95,8 @@ class Coupling:
             law=self._response,
             temperature=lambda: self._temperature[:, : self.points.count],
             sealed=lambda: self.stokes.terms.sealed(self.time),
+            mirrors=lambda: self.stokes.terms.solid(slippery=True),
+            sliding_heat=self.stokes.sliding_heat,
             time=self.time,
             step=step,
             accuracy=accuracy,
@@ -144,6 +152,8 @@ class Coupling:
             stokes.update(self.time)
             self._stokes_is_for = self.time, domain.moves
         stokes.terms.surface_step = step.length if step else 0.0
+        if self.melt and not self.melt.is_passive:
+            stokes.terms.melt = self.melt.at_nodes()
         if not self.heat:
             self._given_temperature = temperature_at(domain, problem.ice, self._places, self.time)
         points = stokes.equations.points

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.simulation import Simulation
+from caffe_fem.flow.site import site_details
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
@@ -57,7 +58,7 @@ def details(simulation: Simulation) -> dict[str, Any]:
         )
     if sweeper:
         found["fabric"] = _fabric_details(flow, is_steady=not simulation.span)
-    return found
+    return found | site_details(flow)
 
 
 def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:

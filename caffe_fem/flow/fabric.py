@@ -28,7 +28,7 @@ from caffe_fem.results.folder import OutputFolder
 from caffe_fem.sphere import moments, projection
 from caffe_fem.sphere.given_fabric import checked_a2, given_distribution
 from caffe_fem.transport.advection import Faces
-from caffe_fem.transport.carried import ImplicitStep, Motion, State
+from caffe_fem.transport.carried import ImplicitStep, Motion, State, as_column, of_column
 from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 from caffe_fem.transport.fabric.enhancement import SMALLEST_ENHANCEMENT
 from caffe_fem.transport.fabric.representations import flow_sphere
@@ -104,21 +104,21 @@ class Fabric:
         viscosity: Any = 1.0,
         temperature: Any = -20.0,
         walls: ArrayLike = (),
+        mirrors: ArrayLike = (),
     ) -> float:
         """Carry the fabric for `years` in a velocity (m/yr), or else to its steady state.
 
         `viscosity` turns the strain rate into the stress that is smoothed. `temperature` is the
         homologous one that the model's rates see as `T`. Both are fields. Ice that enters has the
         model's `a2`; none enters through the facets listed in `walls`, which matters where slip is
-        imposed weakly. Returns the root-mean-square change of ln E.
+        imposed weakly. `mirrors` lists walls that are planes of symmetry, as at half a divide.
+        Returns the root-mean-square change of ln E.
         """
         carried, points = self._carried, self._points
         years = None if years is None else checked_value("years", years, schema.DURATION)
         self._take_changes()
-        before, motion = (
-            carried.applied_log_enhancement,
-            self._motion(velocity, viscosity, temperature, walls),
-        )
+        before = carried.applied_log_enhancement
+        motion = self._motion(velocity, viscosity, temperature, walls, mirrors)
         if carried.model.evolves and years != 0:
             _InGivenFlow(carried, motion).advance(years)
         self._time = motion.time = self._time + (years or 0.0)
@@ -163,6 +163,7 @@ class Fabric:
         self._take_changes()
         carried, domain = self._carried, self._points.domain
         arrays = {"fabric": carried.values[: domain.owned_cells], "stress": carried.stress}
+        arrays |= as_column(of_column(carried.state()))
         about = {"fabric": carried.layout, "time": self._time, "given": carried.follows_model}
         with OutputFolder(path, domain.comm) as folder:
             write_checkpoint(folder, domain.comm, *domain.identity, arrays, about, SAVED_FABRIC)
@@ -183,7 +184,7 @@ class Fabric:
         if not about["fabric"]["mirrored"]:
             carried.unmirror()
         if carried.layout != about["fabric"]:
-            arrays["fabric"] = carried.unmirrored(arrays["fabric"])
+            arrays |= {n: carried.unmirrored(v) for n, v in arrays.items() if n.endswith("fabric")}
         carried.restore(arrays)
         carried.follows_model = about["given"] and not carried.model.evolves
         carried.stress, self._time = arrays["stress"], about["time"]
@@ -220,7 +221,7 @@ class Fabric:
         values = carried.values[: len(a2)].copy()
         at = {"x": np.zeros(len(wanted))}
         values.swapaxes(1, 2)[chosen] = carried.representation.of_given(lambda at: wanted, at)
-        carried.restore({"fabric": values})
+        carried.restore(carried.state() | {"fabric": values})
         miss = abs(moments.a2_of(carried.moments())[chosen] - wanted).max(initial=0)
         if (miss := comm.allreduce(miss, op=max)) > 0.005:
             note(f"The sphere mesh misses this a2 by {miss:.2g}; raise fabric.refinement.", comm)
@@ -241,7 +242,9 @@ class Fabric:
         for shown, each in zip(self._shown.values(), values, strict=True):
             shown.show(each)
 
-    def _motion(self, velocity: Any, viscosity: Any, temperature: Any, walls: ArrayLike) -> Motion:
+    def _motion(
+        self, velocity: Any, viscosity: Any, temperature: Any, walls: ArrayLike, mirrors: ArrayLike
+    ) -> Motion:
         points, faces = self._points, self._carried.faces
         if (
             not isinstance(velocity, fem.Function)
@@ -259,12 +262,16 @@ class Fabric:
                 ("temperature", temperature, (schema.ICE.keys or {})["temperature"]),
             )
         )
+        is_wall, is_mirror = (
+            np.isin(faces.facets, listed) & (faces.neighbours < 0) for listed in (walls, mirrors)
+        )
         motion = Motion(
             faces=faces,
             velocity=velocity,
             law=lambda rate: (2 * eta[..., None, None] * rate, eta),
             temperature=lambda: np.minimum(warmth, 0),
-            sealed=lambda: np.isin(faces.facets, walls) & (faces.neighbours < 0),
+            sealed=lambda: is_wall | is_mirror,
+            mirrors=lambda: is_mirror,
             time=self._time,
         )
         if not math.isfinite(points.mean(motion.gradient.sum(axis=(2, 3)))):

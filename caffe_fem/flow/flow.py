@@ -16,6 +16,7 @@ from caffe_fem.case.loading import Case, Output, as_case
 from caffe_fem.case.rules import MOST_STEPS
 from caffe_fem.errors import InputError
 from caffe_fem.flow import diagnosis, memory
+from caffe_fem.flow.companions import solve_companions
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.fabric import Fabric
 from caffe_fem.flow.functions import Shown
@@ -33,8 +34,8 @@ from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.ice import FlowLaw, Heat, Ice
 from caffe_fem.parameters.problems import FlowProblem, Solver, Time
 from caffe_fem.results.checkpoint import write_checkpoint
-from caffe_fem.results.core import core_columns
-from caffe_fem.results.fields import LiveFields
+from caffe_fem.results.drilling import drill, notes_on_cores
+from caffe_fem.results.fields import COMPANIONS, LiveFields, write_fields
 from caffe_fem.results.flow import draw_flow, write_flow_results
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.snapshot import Snapshot
@@ -137,10 +138,10 @@ class Flow:
 
     def core(self, at: float | tuple[float, ...]) -> dict[str, Array]:
         """The columns of a virtual core at x, or at (x, y), on every rank."""
-        fields = LiveFields(self._solution(), self._comm)
-        if not fields.converged:
-            note("The flow did not converge, so this core is not a solution.", self._comm)
-        return core_columns(fields, at)
+        columns, notes = drill(LiveFields(self._solution(), self._comm, self._companions), at)
+        for text in notes.values():
+            note(text, self._comm)
+        return columns
 
     def write(self, folder: Path | str, *, figures: bool = True) -> None:
         """Write the present solution, as `run` does."""
@@ -184,6 +185,9 @@ class Flow:
         self._coupling = Coupling(problem, domain)
         self._simulation = Simulation(self._coupling)
         self._snapshot: Snapshot | None = None
+        self._companions: dict[str, Snapshot] = {}
+        self._was_started = False  # from another state than that of the case
+        self._output = case.output if case else Output()
         self._last_notes: list[str] = []
         with together(domain.comm):
             self._digest = case.digest() if case else ""
@@ -207,6 +211,7 @@ class Flow:
     def _call(self, span: Time | None) -> Report:
         self._last_notes = []
         with self._noting(self._last_notes):
+            self._was_started = True
             if self._take_changes() or not (span and self._simulation.history):
                 self._simulation.restart()
             self._snapshot, self._has_begun, earlier = None, True, self._simulation.iterations
@@ -247,6 +252,18 @@ class Flow:
         self._snapshot = snapshot_of(simulation, converged)
         advice = "" if converged else diagnosis.advice(simulation)
         details = diagnosis.details(simulation)
+        self._companions = {}
+        if self._output.errors and converged and not (span and self._was_started):
+            with self._coupling.timed("errors"):
+                self._companions, runs = solve_companions(simulation, observer.poll)
+            if self._companions:
+                self._snapshot.attributes["errors"] = runs
+        elif self._output.errors and converged:
+            note("output.errors: in time, only a run from the case's own start gets error bars.")
+        if self._case:
+            fields = LiveFields(self._snapshot, self._comm, self._companions)
+            for text in notes_on_cores(fields, self._output.cores).values():
+                note(text)
         self._outcome = Outcome(converged, simulation.iterations, {}, details, advice)
         free_dropped_solvers(self._comm)
         return self._snapshot
@@ -263,7 +280,7 @@ class Flow:
 
     def _write_checkpoint(self, folder: OutputFolder) -> None:
         arrays, attributes = self._simulation.checkpoint()
-        attributes["case"] = self._digest
+        attributes |= {"case": self._digest, "was_started": self._was_started}
         with self._coupling.timed("writing"):
             write_checkpoint(
                 folder, self._comm, *self._coupling.domain.identity, arrays, attributes
@@ -271,8 +288,10 @@ class Flow:
 
     def _write_results(self, folder: OutputFolder, figures: bool) -> Outcome:
         assert self._snapshot
-        flow, output = self._coupling, self._case.output if self._case else Output()
+        flow, output = self._coupling, self._output
         with flow.timed("writing"):
+            for name, companion in self._companions.items():
+                write_fields(folder, self._comm, companion, f"{COMPANIONS}/{name}")
             snapshot = with_whole_fabric(self._snapshot, flow)
             write_flow_results(folder, self._comm, snapshot, self._simulation.convergence)
             del snapshot

@@ -92,7 +92,8 @@ class Simulation:
             self._first_change = clock.pop("first_change")
             self._first_surface = arrays.pop("first_surface", self._first_surface)
             before = {n.removeprefix(_BEFORE): arrays.pop(n) for n in list(arrays) if _BEFORE in n}
-            self.history = History(Clock(**clock), arrays, before)
+            newer = copied(self.flow.state())  # what an earlier release did not carry
+            self.history = History(Clock(**clock), newer | arrays, before and newer | before)
             self.flow.time = self.history.clock.time
         self.flow.restore(arrays)
 
@@ -111,7 +112,9 @@ class Simulation:
                 "The run to start from has another kind of fabric, so this one starts from "
                 "fabric.a2."
             )
-        flow.restore({name: values for name, values in arrays.items() if fits or name != "fabric"})
+        flow.restore(
+            {name: values for name, values in arrays.items() if fits or "fabric" not in name}
+        )
         if not fits:  # it may depend on the depth below a surface that has moved
             fabric.fill(fabric.model.a2, 0.0)
 

@@ -82,6 +82,11 @@ class Domain:
         """What stored state knows this mesh and its owned cells by."""
         return self.fingerprint, self.cell_ids[: self.owned_cells]
 
+    @property
+    def side_facets(self) -> Mask:
+        """The boundary that is neither surface nor bed, as (owned cells, facets)."""
+        return ((self.cell_facet_tags > 0) & ~self.top & ~self.bottom)[: self.owned_cells]
+
     def lift(self, z: Array) -> None:
         """Move the nodes of a degree-2 mesh to these heights."""
         geometry = self.mesh.geometry

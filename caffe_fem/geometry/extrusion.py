@@ -38,7 +38,9 @@ def extrude(geometry: Extrusion, footprint: Footprint, comm: Comm) -> Domain:
     surface, thickness = _elevations(geometry, base, points, areas, comm)
 
     below = (column[:, None], base.node_at(cell.nodes[:, :-1]))
-    depth_fraction = 1 - (layers[:, None] + cell.nodes[:, -1]) / layer_count
+    heights = np.append(0, np.geomspace(geometry.layer_ratio, 1, layer_count)).cumsum()
+    levels = layers[:, None] + cell.nodes[:, -1]
+    depth_fraction = 1 - np.interp(levels, np.arange(layer_count + 1), heights) / heights[-1]
     z = surface[below] - depth_fraction * thickness[below]
     nodes = np.concatenate([points[below], z[..., None]], axis=-1)
     tags = _facet_tags(cell, base, footprint.side_tags(columns)[column], layers, layer_count)

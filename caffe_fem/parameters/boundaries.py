@@ -21,6 +21,7 @@ class Constraint:
     sticks: bool = False
     # Scales `inflow`, which is then only a profile, to an outward flux or a share of the inflow.
     flux: float | Literal["share"] | None = None
+    adapts: bool = False  # on a side, that profile gives way to the one of the ice there
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,7 @@ class Traction:
 
     pressure: Field = 0.0
     cryostatic: bool = False  # the weight of the ice column adds to `pressure`
+    shear: bool = False  # a side also bears the shear stress that the surface's slope makes
     friction: Field = 0.0  # the drag is friction x speed^(1/exponent)
     exponent: float = 1.0
     drag: DragLaw | None = None  # in place of `friction`
@@ -88,7 +90,7 @@ class Velocity(Boundary):
 
 @dataclass(frozen=True, kw_only=True)
 class Outflow(Boundary):
-    """A shallow-ice profile that carries `flux`, or else a share of the net inflow."""
+    """Carries `flux`, or else the snow that drains to it, as the ice beside it would."""
 
     flux: float | None = None
 
@@ -96,15 +98,18 @@ class Outflow(Boundary):
         return Constraint(
             inflow=lambda at: (at["depth"] / at["thickness"]) ** (ice.exponent + 1) - 1,
             flux="share" if self.flux is None else self.flux,
+            adapts=True,
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cryostatic(Boundary):
-    """The pressure of the ice column."""
+    """The stress of a slab that goes on: the pressure of the ice column, and its `shear`."""
+
+    shear: bool = True
 
     def traction(self, ice: Ice, tilt: float) -> Traction:
-        return Traction(cryostatic=True)
+        return Traction(cryostatic=True, shear=self.shear)
 
 
 @dataclass(frozen=True, kw_only=True)

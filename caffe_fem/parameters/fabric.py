@@ -43,6 +43,7 @@ class FabricModel:
     refinement: int | None = None  # None: 3 in a flow, otherwise 4
     a2: GivenFabric = None  # the prescribed fabric, or that of new and inflowing ice
     feedback: bool = True
+    inflow: Literal["given", "column"] = "given"  # of the ice that enters through a side
 
     @property
     def evolves(self) -> bool:

@@ -17,6 +17,7 @@ class Extrusion:
     y: tuple[float, float] | None = None
     outline: Array | None = None  # (corners, 2), in place of x and y
     cell_size: float | None = None
+    layer_ratio: float = 1.0  # the lowest layer's height over the top one's
     minimum_thickness: float = 1.0
     periodic: tuple[str, ...] = ()
     tilt: float = 0.0

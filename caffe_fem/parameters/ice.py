@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from caffe_fem.parameters.fields import Field
 
@@ -37,6 +37,8 @@ class Heat:
 
     surface_temperature: Field
     geothermal_flux: Field = 0.05
-    conductivity: float = 2.1
-    heat_capacity: float = 2009.0
+    conductivity: float | Literal["ice"] = 2.1
+    heat_capacity: float | Literal["ice"] = 2009.0
     strain_heating: bool = True
+    frictional_heating: bool | None = None  # None: true, with a note where it matters
+    basal_melt: bool = False

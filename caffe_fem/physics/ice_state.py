@@ -26,3 +26,13 @@ def isotropic_softness(ice: Ice, at: Variables, temperature: Array) -> Array:
     """Glen's enhancement factor times the rate factor, at a homologous temperature."""
     factor = rate_factor(temperature) if ice.rate_factor is None else evaluate(ice.rate_factor, at)
     return evaluate(ice.enhancement_base, at) * factor
+
+
+def youth(age: Array | float, scale: float) -> Array:
+    """Falls from 1 to 0 with the age, and stays smooth where that grows without bound."""
+    return 1 / (1 + np.asarray(age) / scale)
+
+
+def age_of(youth: Array, scale: float) -> Array:
+    with np.errstate(divide="ignore"):
+        return scale * (1 / np.clip(youth, 0, 1) - 1)

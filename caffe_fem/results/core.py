@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.errors import InputError
-from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.fields import Fields, StoredFields
+from caffe_fem.results import pathlines
+from caffe_fem.results.fields import Fields
 from caffe_fem.results.interpolation import Sampler, without_dips
+from caffe_fem.results.pathlines import Pathlines
 from caffe_fem.results.tables import fabric_columns
 from caffe_fem.sphere import moments
 
@@ -23,19 +23,13 @@ class NoIceError(InputError):
     """A core was asked for where the run has no ice."""
 
 
-def drill(folder_path: Path | str, at: Sequence[float]) -> dict[str, Array]:
-    """The columns of a vertical core at (x,) or (x, y), from the surface to the bed."""
-    fields = StoredFields(folder_path)
-    columns = core_columns(fields, at)
-    if not fields.converged:
-        note(f"The run in {fields.path} did not converge, so this core is not a solution.")
-    return columns
-
-
-def core_columns(fields: Fields, at: float | Sequence[float]) -> dict[str, Array]:
-    found = sample_core(fields, at, (*_FIELDS, "cell_age", *fields.further))
+def core_columns(
+    fields: Fields, at: float | Sequence[float], shares: Array | None = None, trace: bool = True
+) -> dict[str, Array]:
+    """One run's core, from the surface to the bed. Only `trace` follows pathlines."""
+    found = sample_core(fields, at, (*_FIELDS, "cell_age", "home", *fields.further), shares)
     velocity = found["velocity"]
-    return {
+    columns = {
         "depth": found["depth"],
         "z": found["z"],
         "vx": velocity[:, 0],
@@ -47,6 +41,30 @@ def core_columns(fields: Fields, at: float | Sequence[float]) -> dict[str, Array
         **fabric_columns(moments.unpack(found["a2"]), found["deformability"], found["enhancement"]),
         **{name: found[name] for name in fields.further},
     }
+    if "from_side" in columns:
+        columns["from_side"] = columns["from_side"].clip(0, 1)
+    if trace and fields.time is None and "boundary" in fields.names:
+        columns |= _traced(fields, found["home"], columns)
+    return columns
+
+
+def _traced(fields: Fields, homes: Array, carried: dict[str, Array]) -> dict[str, Array]:
+    """The columns that pathlines give. Where one has no end, the carried values stand in."""
+    if fields.attributes["periodic"]:  # the ice may go round any number of times
+        return {f"origin_{axis}": np.full(len(homes), np.nan) for axis in "xyz"}
+    starts = np.rint(homes[:, 0]).astype(int), homes[:, 1:]
+    found = fields.on_whole(pathlines.FIELDS, lambda whole: Pathlines(whole).origins(*starts))
+    place = found.place if fields.dimension == 3 else np.insert(found.place, 1, 0, axis=1)
+    place[np.isnan(found.from_side)] = np.nan
+    is_lost = np.isnan(found.age)
+    above = np.nan_to_num(found.age, posinf=0)[
+        np.maximum.accumulate(np.arange(len(homes)) * ~is_lost)
+    ]
+    return {
+        "age": np.where(is_lost, np.maximum(carried["age"], above), found.age),
+        "from_side": np.where(np.isnan(found.from_side), carried["from_side"], found.from_side),
+        **{f"origin_{axis}": values for axis, values in zip("xyz", place.T, strict=True)},
+    }
 
 
 def sample_core(
@@ -55,6 +73,7 @@ def sample_core(
     """`depth`, `z` and the named fields at shares of the thickness, counted from the surface.
 
     Where cells meet, a periodic seam included, their values are averaged. Cavities get no rows.
+    The name `home` gives the number of one such cell, and then the reference point in it.
     """
     place = _checked(fields, at)
     lines = [_Line(fields, twin, names) for twin in _across_seams(fields, place)]
@@ -74,6 +93,8 @@ def sample_core(
         total = np.zeros((len(shares), *values.shape[1:]))
         np.add.at(total, rows, values)
         columns[name] = (total.T / np.maximum(counts, 1)).T
+        if name == "home":
+            columns[name][rows] = values
     return {name: values[in_ice] for name, values in columns.items()}
 
 
@@ -108,7 +129,10 @@ class _Line:
             for end in (0, 1):  # these are known, even where the cell's map degenerates
                 there = np.abs(z[rows] - heights[cells, end]) <= slack
                 points[there], inside[there] = ends[cells[there], end], True
-            found.append((rows[inside], sampler.values(names, cells[inside], points[inside])))
+            cells, points = cells[inside], points[inside]
+            values = sampler.values(tuple(name for name in names if name != "home"), cells, points)
+            values["home"] = np.column_stack([sampler.snapshot.cell_ids[cells], points])
+            found.append((rows[inside], values))
         return found
 
 

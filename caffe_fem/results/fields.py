@@ -1,6 +1,6 @@
 """A flow run's stored fields, from which cores and figures are made."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,20 @@ from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import boxes
-from caffe_fem.results.snapshot import MESH, Snapshot, further_names
+from caffe_fem.results.snapshot import MESH, Snapshot, further_names, joined
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
-_NAME = "fields"
-_SOURCES = {"enhancement": "log_enhancement", "cell_age": "age"}
+_NAME, COMPANIONS = "fields", "errors"
+_SOURCES = {"enhancement": "log_enhancement", "cell_age": "age", "a2_range": "a2"}
 _CELLS_AT_ONCE = 4096
 
 
-def write_fields(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -> None:
+def write_fields(
+    folder: OutputFolder, comm: Comm | None, snapshot: Snapshot, name: str = _NAME
+) -> None:
     """Collective; each rank writes its own cells."""
     with together(comm):
-        arrays = {name: getattr(snapshot, name) for name in MESH}
+        arrays = {key: getattr(snapshot, key) for key in MESH}
         arrays |= snapshot.nodal | snapshot.pointwise
         header = {
             "cell_type": snapshot.cell_type,
@@ -39,7 +41,7 @@ def write_fields(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) ->
             "extent": extent_of(snapshot.coordinates),
             "reach": extent_of(np.stack([low, high], axis=1)),
         }
-    write_store(folder, comm, _NAME, arrays, header, about_part=about)
+    write_store(folder, comm, name, arrays, header, about_part=about)
 
 
 def extent_of(coordinates: Array) -> Array:
@@ -59,11 +61,11 @@ def global_extent(comm: Comm | None, snapshot: Snapshot) -> Array:
 class StoredFields:
     """Reads a finished run a few cells at a time, so memory does not grow with the mesh."""
 
-    def __init__(self, path: Path | str) -> None:
+    def __init__(self, path: Path | str, name: str = _NAME) -> None:
         self.path = Path(path)
         if not (self.path / _NAME / MANIFEST).is_file():
             raise InputError(f"{self.path}: {_why_no_fields(self.path)}")
-        self._store = Store(self.path / _NAME, "Run the case again; --resume saves the solve.")
+        self._store = Store(self.path / name, "Run the case again; --resume saves the solve.")
         self._header = self._store.manifest
         self.attributes: dict[str, Any] = self._header["attributes"]
         self.time: float | None = self._header["time"]
@@ -72,6 +74,14 @@ class StoredFields:
         self.extent = extent_of(np.array([part["extent"] for part in self._store.parts]))
         self.dimension = self.extent.shape[1]
         self.converged = bool(self.attributes.get("converged", True))
+
+    def companion(self, name: str) -> "StoredFields":
+        """One of the runs from which the error bars come."""
+        return StoredFields(self.path, f"{COMPANIONS}/{Path(name).name}")
+
+    def on_whole(self, names: Collection[str], work: Callable[[Snapshot], Any]) -> Any:
+        """What `work` makes of the named fields on all cells."""
+        return work(joined(self.within(*self.extent[:, :-1], names)))
 
     def within(self, low: Array, high: Array, names: Collection[str]) -> Iterator[Snapshot]:
         """The named fields on the cells that may reach into a horizontal box."""
@@ -110,14 +120,26 @@ class LiveFields:
 
     path = "the flow"
 
-    def __init__(self, snapshot: Snapshot, comm: Comm) -> None:
-        self._snapshot, self._comm = snapshot, comm
+    def __init__(
+        self, snapshot: Snapshot, comm: Comm, companions: Mapping[str, Snapshot] | None = None
+    ) -> None:
+        self._snapshot, self._comm, self._companions = snapshot, comm, companions or {}
         self.attributes, self.further = snapshot.attributes, further_names(snapshot.pointwise)
         self.extent, self.dimension = global_extent(comm, snapshot), snapshot.dimension
+        self.time, self.names = snapshot.time, [*snapshot.nodal, *snapshot.pointwise]
         self.converged: bool = snapshot.attributes["converged"]
 
+    def companion(self, name: str) -> "LiveFields":
+        return LiveFields(self._companions[name], self._comm)
+
+    def on_whole(self, names: Collection[str], work: Callable[[Snapshot], Any]) -> Any:
+        pieces = self._comm.gather(self._snapshot.only(names))
+        with together(self._comm):
+            result = work(joined(pieces)) if pieces else None
+        return self._comm.bcast(result)
+
     def within(self, low: Array, high: Array, names: Collection[str]) -> list[Snapshot]:
-        snapshot = self._snapshot
+        snapshot = self._snapshot.only({_SOURCES.get(name, name) for name in names})
         reach = boxes(snapshot.cell_type, snapshot.node_reference, snapshot.coordinates)
         pieces = self._comm.allgather(snapshot.select(_overlaps(reach, low, high)))
         return [piece for piece in pieces if len(piece.cell_ids)]

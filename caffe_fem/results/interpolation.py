@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.anisotropy import LARGEST_DEFORMABILITY
+from caffe_fem.physics.ice_state import age_of, youth
 from caffe_fem.results.elements import Lagrange, combine, is_simplex
 from caffe_fem.results.snapshot import Snapshot
 
@@ -21,7 +22,7 @@ class Sampler:
         self.linear = Lagrange(snapshot.point_reference, 1, simplex)
 
     def values(self, names: tuple[str, ...], cells: NDArray, points: Array) -> dict[str, Array]:
-        """Stored fields, `enhancement` or `cell_age`; the scalars are kept in their ranges."""
+        """Stored fields, `enhancement`, `cell_age` or `a2_range`; scalars are kept in range."""
         nodal = self.snapshot.nodal
         found = {}
         if any(name in nodal for name in names):
@@ -40,6 +41,8 @@ class Sampler:
             return self._age(cells, weights)
         if name == "cell_age":
             return stored["age"].mean(axis=1)[cells]
+        if name == "a2_range":
+            return np.ptp(stored["a2"], axis=1).max(axis=1)[cells]
         if name == "enhancement":
             logarithm = combine(weights, np.maximum(stored["log_enhancement"][cells], -700))
             least, most = attributes.get("enhancement_min", 0), attributes.get("enhancement_max")
@@ -52,7 +55,10 @@ class Sampler:
     def _age(self, cells: NDArray, weights: Array) -> Array:
         ages = self.snapshot.pointwise["age"][cells]
         finite = np.where(np.isfinite(ages), ages, 0)
-        age = np.maximum(combine(weights, finite), 0)
+        if scale := self.snapshot.attributes.get("age_scale"):
+            age = age_of(combine(weights, youth(finite, scale)), scale)
+        else:
+            age = np.maximum(combine(weights, finite), 0)
         nearest = np.take_along_axis(ages, weights.argmax(axis=1)[:, None], axis=1)[:, 0]
         return np.where(np.isfinite(ages).all(axis=1), age, np.maximum(nearest, 0))
 

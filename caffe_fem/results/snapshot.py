@@ -1,14 +1,16 @@
 """A flow run's fields on some of its cells, as plain arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 
 MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")  # a snapshot's other arrays by cell
+BED, SIDE, OPEN, SOLID = 1, 2, 4, 8  # the bits of `boundary`
 _ALWAYS = {"a2", "deformability", "log_enhancement", "stress", "age"}
 _ALWAYS |= {"distribution", "log_covariance", "moments"}
 
@@ -22,6 +24,11 @@ class Snapshot:
     `deformability`, `log_enhancement`, `stress` and `age` (n, nq); the age is +inf where no ice
     arrives. For pole figures it may hold `distribution` (n, nq, directions), `log_covariance`
     (n, nq, 6) or `moments` (n, nq, 15).
+
+    Runs of format 1 may lack the rest. `nodal` has `boundary`, whose bits tell what kinds of
+    facet a node is on: ice can enter through an `OPEN` one, and cannot cross a `SOLID` one. It has
+    `youth`, a continuous 1 / (1 + age / the attribute `age_scale`); with columns at the sides,
+    `youth_at_sides`; and with heat, the bed's `melt_rate`.
 
     `attributes` are JSON: `refinement`, `mirrored`, `enhancement_min`, `enhancement_max`, `tilt`,
     `periodic` and `converged`; and `heat`, true if the temperature was solved for.
@@ -50,6 +57,23 @@ class Snapshot:
             nodal={name: values[cells] for name, values in self.nodal.items()},
             pointwise={name: values[cells] for name, values in self.pointwise.items()},
         )
+
+    def only(self, names: Collection[str]) -> "Snapshot":
+        return replace(
+            self,
+            nodal={name: values for name, values in self.nodal.items() if name in names},
+            pointwise={name: values for name, values in self.pointwise.items() if name in names},
+        )
+
+
+def joined(pieces: Iterable[Snapshot]) -> Snapshot:
+    first, *_ = every = list(pieces)
+    return replace(
+        first,
+        **{name: np.concatenate([getattr(one, name) for one in every]) for name in MESH},
+        nodal={n: np.concatenate([one.nodal[n] for one in every]) for n in first.nodal},
+        pointwise={n: np.concatenate([one.pointwise[n] for one in every]) for n in first.pointwise},
+    )
 
 
 def further_names(pointwise: Iterable[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""`surface.csv`: the velocity at every surface node, sorted by x and then y."""
+"""`surface.csv` and `basal.csv`: a row for each node there, sorted by x and then y."""
 
 import shutil
 
@@ -10,39 +10,52 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.results.exchange import send_rows
 from caffe_fem.results.fields import global_extent
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.snapshot import Snapshot
+from caffe_fem.results.snapshot import BED, Snapshot
 from caffe_fem.results.tables import csv_text
 
-_NAME = "surface.csv"
 _SORTING_BINS = 2**24
 
 
 def write_surface(folder: OutputFolder, comm: Comm | None, snapshot: Snapshot) -> None:
-    """Collective. Each rank sorts and formats one strip of x, and rank 0 joins their files."""
+    """Collective."""
+    _write_nodes(folder, comm, snapshot, "surface.csv", snapshot.on_surface, ())
+    if "melt_rate" in snapshot.nodal:
+        on_bed = snapshot.nodal["boundary"] & BED > 0
+        _write_nodes(folder, comm, snapshot, "basal.csv", on_bed, ("temperature", "melt_rate"))
+
+
+def _write_nodes(
+    folder: OutputFolder,
+    comm: Comm | None,
+    snapshot: Snapshot,
+    name: str,
+    chosen: NDArray,
+    more: tuple[str, ...],
+) -> None:
+    """Each rank sorts and formats one strip of x, and rank 0 joins their files."""
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     extent = global_extent(comm, snapshot)
     with together(comm):
-        on_surface = snapshot.on_surface
-        keys = node_keys(snapshot, extent)[on_surface]
-        rows = np.hstack([snapshot.coordinates[on_surface], snapshot.nodal["velocity"][on_surface]])
-        cells = snapshot.cell_ids[np.nonzero(on_surface)[0]]
+        keys, cells = node_keys(snapshot, extent)[chosen], snapshot.cell_ids[np.nonzero(chosen)[0]]
+        fields = [snapshot.coordinates, *(snapshot.nodal[n] for n in ("velocity", *more))]
+        rows = np.column_stack([values[chosen] for values in fields])
     keys, cells, rows = send_rows(comm, keys // 4 % size, keys, cells, rows)
     # A node's coordinates may differ in the last digit between cells, so the same one speaks.
     order = np.lexsort((cells, keys))
     rows = rows[order[np.diff(keys[order], prepend=-1) != 0]]
     (rows,) = send_rows(comm, _bins(rows, extent)[0] * size // (_SORTING_BINS + 1), rows)
 
-    strip = folder.temporary(_NAME)
-    with together(comm), folder.reporting(_NAME):
+    strip = folder.temporary(name)
+    with together(comm), folder.reporting(name):
         dimension = snapshot.dimension
         rows = rows[np.lexsort((*rows.T[dimension - 1 :: -1], *_bins(rows, extent)[::-1]))]
         axes = "xz" if dimension == 2 else "xyz"
-        columns = dict(zip([*axes, *(f"v{axis}" for axis in axes)], rows.T, strict=True))
+        columns = dict(zip([*axes, *(f"v{axis}" for axis in axes), *more], rows.T, strict=True))
         strip.write_text(csv_text(columns, header=rank == 0))
     strips = [strip] if comm is None else comm.gather(strip)
     with together(comm):
         if rank == 0:
-            with folder.file(_NAME) as path, path.open("wb") as whole:
+            with folder.file(name) as path, path.open("wb") as whole:
                 for strip in strips:
                     with strip.open("rb") as piece:
                         shutil.copyfileobj(piece, whole)

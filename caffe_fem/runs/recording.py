@@ -43,6 +43,7 @@ class RecordedFlow(Flow, Observer):
                     "folder of a flow run"
                 )
             simulation.start_from(stored[0], stored[1]["fabric"])
+            self._was_started = True
         if self._span:
             resume_time = self.time if simulation.history else None
             self._series = TimeSeries(context.folder, self._comm, resume_time)
@@ -74,6 +75,7 @@ class RecordedFlow(Flow, Observer):
                 "leave out --resume"
             )
         self._simulation.resume(arrays, attributes)
+        self._was_started = attributes.get("was_started", False)
         place = f"{reached:g} years" if span else f"Picard step {self._simulation.iterations}"
         note(f"Resumed from the checkpoint at {place}.")
         return True

@@ -4,13 +4,11 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.messages import listed, note
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.core import drill
+from caffe_fem.results.drilling import drill
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.summary import read_summary
@@ -28,7 +26,10 @@ def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
         raise InputError(
             f"{folder} holds a {kind}, and only a flow can be drilled; see its {table}"
         )
-    return drill(folder, np.atleast_1d(at).tolist())
+    columns, notes = drill(StoredFields(folder), at)
+    for text in notes.values():
+        note(text)
+    return columns
 
 
 def plot(folder: Path | str) -> None:

@@ -18,6 +18,7 @@ from caffe_fem.physics import effective_strain_rate, viscosity
 from caffe_fem.physics.algebra import in_three_dimensions, inner, scaled
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes import forms
+from caffe_fem.stokes.boundaries.outflows import PowerLaw
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
 from caffe_fem.stokes.boundaries.tractions import USUAL_STRESS
 from caffe_fem.stokes.laws import BoundLaw, caffe_law, off_zero, steered
@@ -66,6 +67,9 @@ class Equations:
     ) -> None:
         self._rate_factor, self._enhancement = rate_factor, enhancement
         self.bound_law.set(rate_factor, enhancement, tensors)
+
+    def power_law(self) -> PowerLaw:
+        return PowerLaw(self._rate_factor * self._enhancement, float(self._exponent.value))
 
     @cached_property
     def _forms(self) -> list[Any]:
@@ -166,6 +170,15 @@ class DerivedEquations(Equations):
     """Those of any flow law, whose derivative UFL finds."""
 
     is_linear = False
+
+    def power_law(self) -> PowerLaw:
+        """The one that agrees with this law in simple shear, at two usual rates. Collective."""
+        shear = np.broadcast_to(np.eye(3, k=2) + np.eye(3, k=-2), (*self._rate.shape[:2], 3, 3))
+        rates, comm = np.array([1e-4, 1e-2]), self._domain.comm
+        slow, fast = (2 * rate * self.bound_law.response(rate * shear)[1] for rate in rates)
+        rise = comm.allreduce(np.log(fast / slow).sum()) / comm.allreduce(slow.size)
+        exponent = 1 / float(np.clip(rise / np.log(rates[1] / rates[0]), 0.1, 1))
+        return PowerLaw(np.sqrt(rates.prod() / (slow * fast) ** exponent), exponent)
 
     def linearisation(self) -> Linearisation:
         rate = off_zero(in_three_dimensions(self._rate), 2)

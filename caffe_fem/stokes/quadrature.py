@@ -65,6 +65,7 @@ class Face:
         marked = domain.cell_facet_tags[: domain.owned_cells] == domain.tags[name]
         self.cells, self.facets = np.nonzero(marked)
         self.is_top = domain.top[self.cells, self.facets]
+        self.is_bottom = domain.bottom[self.cells, self.facets]
         self.cell_nodes: Indices = domain.cell.facet_nodes[self.facets]
         chosen = self.cells[:, None], self.cell_nodes
         self.nodes: Indices = nodes.of_cells[chosen]

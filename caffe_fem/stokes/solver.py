@@ -96,6 +96,7 @@ class Stokes:
         `poll` is called between Newton steps, when `state` is usable, and may raise.
         """
         at_rest = self._size(self._by_node) <= self._least_size()
+        self.terms.adapt(self.equations.power_law)
         self._linear.restart(self._interior if self._has_moved else None)
         self._has_moved = False
         self.terms.constraints.impose(self._by_node)
@@ -163,6 +164,13 @@ class Stokes:
     def _least_size(self) -> float:
         """That of a flow too slow for the law to tell from rest."""
         return STRAIN_RATE_FLOOR * self._domain.mean_thickness * self.unknowns**0.5
+
+    def continuous(self, values: Array) -> Array:
+        """Values at the owned cells' nodes, averaged where cells meet."""
+        return self._nodes.mean(self._nodes.of_cells, values)[self._nodes.of_cells]
+
+    def sliding_heat(self) -> Array:
+        return self.terms.sliding_heat(self._by_node)
 
     def state(self) -> Array:
         """The velocity and pressure, as (owned cells, values)."""

@@ -33,6 +33,7 @@ class Advection:
     volumes: Array  # (owned, points)
     outflow: Array  # (owned, faces)
     seams: NDArray[np.bool_]  # (owned, faces)
+    side_entry: Array  # the part of `entry` that crosses the sides
 
     @property
     def inflow(self) -> Array:
@@ -99,10 +100,11 @@ class Faces:
         traces = points.basis(self._face_points)[0].reshape(faces, on_face, count)
         squares = traces[..., :, None] * traces[..., None, :]
         with_corners = traces[..., :, None] * self._corner_basis[:, None, :]
-        own, entry = np.zeros((2, points.owned, count, count))
+        own, entry, side_entry = np.zeros((3, points.owned, count, count))
         upwind = np.zeros((points.owned, faces, count, count))
         outflow = np.zeros((points.owned, faces))
         places, volumes = np.vstack([inside, self._face_points]), points.volumes
+        sides = points.domain.side_facets
         for start in range(0, points.owned, _CHUNK):
             cells = slice(start, min(start + _CHUNK, points.owned))
             speed = points.values(velocity, places, cells)
@@ -129,10 +131,13 @@ class Faces:
             own[cells] = inner + np.tensordot(inflow, squares, 2)
             own[cells] += _slope_damping(divergence, volumes[cells])
             entry[cells] = np.tensordot(inflow * outside, squares, 2)
+            side_entry[cells] = np.tensordot(inflow * sides[cells, :, None], squares, 2)
             by_corner = np.einsum("cfg,fgiv->cfiv", inflow * ~outside, with_corners)
             upwind[cells] = by_corner @ self._basis_at_corners[self._their_corners[cells]]
             outflow[cells] = np.maximum(flux, 0).sum(axis=-1)
-        return Advection(own, upwind, entry, self.neighbours, volumes, outflow, self.seams)
+        return Advection(
+            own, upwind, entry, self.neighbours, volumes, outflow, self.seams, side_entry
+        )
 
 
 def _slope_damping(divergence: Array, volumes: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The age of the ice, carried by the same operator as the fabric."""
+"""The age of the ice, carried by the same operator as the fabric.
+
+Towards a frozen bed it grows without bound, which a straight line in each cell cannot follow. So
+the operator acts on its `youth`, 1 / (1 + age / scale), which falls to zero there.
+"""
 
 from dataclasses import replace
 
@@ -6,11 +10,15 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.ice_state import age_of, youth
 from caffe_fem.transport.advection import Advection, Faces
-from caffe_fem.transport.carried import Carried, Motion, State
+from caffe_fem.transport.carried import Carried, Motion, State, as_column, of_column
+from caffe_fem.transport.points import Points
 from caffe_fem.transport.scalars import DECAY_TIME, solve_scalar, steady_integral
 
 OLDEST = 1e9
+_LONGEST_SCALE = 1e9
+_MOST_ROUNDS = 12
 _RECENT_PERIODS = 3
 _BEND = 1e-3  # of the run's length
 
@@ -21,11 +29,56 @@ class Age(Carried):
     name = "age"
     oldest: float | None = None  # that any ice can be, in a run in time
 
+    def __init__(self, points: Points, from_columns: bool = False) -> None:
+        super().__init__(points)
+        self.column = Age(points) if from_columns else None  # of the ice that crosses the sides
+        self.scale = _LONGEST_SCALE  # about the time in which the snow renews the ice
+
     def advance(self, motion: Motion) -> None:
+        if self.column:
+            self.column.advance(motion.in_columns)
+        self.rescale(motion)
         if motion.step:
-            self.values = motion.carry(self.name, source=1.0, tolerance=1e-6)
-        else:
-            self.values = _steady_age(motion.faces, motion.advection)
+            self._refine(motion, self.values)
+            return
+        linear = _steady_age(motion.faces, motion.advection)
+        self.values = linear
+        if not self.points.domain.periodic:
+            self._refine(motion, np.maximum(linear, 0.1 * linear.mean(axis=1, keepdims=True)))
+            is_trapped = (linear > OLDEST).all(axis=1) & (self.values.max(axis=1) > OLDEST / 100)
+            self.values[is_trapped] = 2 * OLDEST
+
+    def rescale(self, motion: Motion) -> None:
+        advection, domain = motion.advection, self.points.domain
+        if self.column and motion.enters_sides:
+            advection = motion.in_columns.advection
+        sizes = np.array([advection.volumes.sum(), advection.entry.sum()])
+        volume, renewal = domain.comm.allreduce(sizes)
+        is_renewed = renewal * _LONGEST_SCALE > volume and not domain.periodic
+        self.scale = volume / renewal if is_renewed else _LONGEST_SCALE
+
+    def _refine(self, motion: Motion, guess: Array) -> None:
+        """Newton's method for v.grad g = gain g - loss g^2, where g is the youth.
+
+        That is d(age)/dt = 1, with the time step taken in the age itself.
+        """
+        points, scale, step = self.points, self.scale, motion.step
+        gain, loss, least = 0.0, 1 / scale, youth(2 * OLDEST, scale)
+        if step:
+            gain, start = 1 / step.length, np.maximum(step.start[self.name], -scale / 2)
+            loss += gain / youth(start, scale)
+            least = 0.75 * gain / loss
+        at_sides = self.column and youth(self.column.values.clip(min=0), scale)
+        found = youth(guess.clip(min=0), scale)
+        for _ in range(_MOST_ROUNDS):
+            about = np.maximum(found, least)
+            found = motion.solve(loss * about**2, 2 * loss * about - gain, 1.0, at_sides, 1e-12)
+            missed = np.maximum(found, least) - about
+            if points.mean((missed / (about + 0.01)) ** 2) < 1e-7:
+                break
+        # New ice may overshoot to a slightly negative age, which the next step needs as it is.
+        found = points.bounded(found, youth(2 * OLDEST, scale), 2.0)
+        self.values = scale * (1 / found - 1)
 
     def set(self, age: Array) -> None:
         if self.points.comm.allreduce((age < 0).any()):
@@ -33,18 +86,28 @@ class Age(Carried):
         self.values = np.minimum(age, 2 * OLDEST)
 
     def state(self) -> State:
-        return {self.name: np.minimum(self.values, 2 * OLDEST)}
+        own = {self.name: np.minimum(self.values, 2 * OLDEST)}
+        return own | (as_column(self.column.state()) if self.column else {})
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if self.column:
+            self.column.restore(state | of_column(state))
 
     def watched(self, end: float) -> Array:
         return np.minimum(self.values, end)[..., None] / (_BEND * end)
 
     def outputs(self) -> State:
         """Never negative, and `inf` where no ice arrives from a boundary."""
-        age = self.values
+        found = youth(self.values.clip(min=-self.scale / 2), self.scale)
         if self.oldest is not None:  # it overshoots where the new ice meets the old
-            age = self.points.bounded(age, 0.0, self.oldest)
-        is_trapped = age.max(axis=1, keepdims=True) > OLDEST
-        return {self.name: np.where(is_trapped, np.inf, np.maximum(age, 0))}
+            found = self.points.bounded(found, float(youth(self.oldest, self.scale)), 1.0)
+        is_trapped = self.values.max(axis=1, keepdims=True) > OLDEST
+        return {self.name: np.where(is_trapped, np.inf, age_of(found, self.scale))}
+
+    def youth_at_nodes(self, scale: float) -> Array:
+        found = youth(self.outputs()[self.name], scale)
+        return self.points.interpolate(found, self.points.domain.cell.nodes)
 
 
 def _steady_age(faces: Faces, advection: Advection) -> Array:

@@ -1,13 +1,15 @@
 """The one interface of all that the ice carries, and the motion that carries it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.geometry.variables import MeshVariables
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics import effective_strain_rate
@@ -15,8 +17,10 @@ from caffe_fem.physics.algebra import symmetric
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.scalars import DECAY_TIME, solve_scalar
+from caffe_fem.transport.schedule import Schedule
 
 State = dict[str, Array]  # a row for each owned cell, so that the number of ranks does not matter
+COLUMN = "column_"
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,9 @@ class Motion:
     law: Callable[[Array], tuple[Array, Array]]  # from the strain rate to stress and viscosity
     temperature: Callable[[], Array]  # homologous
     sealed: Callable[[], Mask]  # the faces that admit no ice
+    mirrors: Callable[[], Mask]  # the walls without drag; an upright one is a plane of symmetry
     time: float
+    sliding_heat: Callable[[], Array | float] = float  # in MPa m^3/yr, as (cells, nodes)
     step: ImplicitStep | None = None  # None asks for the steady state
     accuracy: float = 1e-6
     mesh_velocity: Any = None
@@ -66,6 +72,50 @@ class Motion:
     def advection(self) -> Advection:
         return self.faces.advection(self.velocity, self.sealed(), self.mesh_velocity)
 
+    @cached_property
+    def enters_sides(self) -> bool:
+        """Whether more than a trace of the new ice does."""
+        parts = np.array([self.advection.side_entry.sum(), self.advection.entry.sum()])
+        through_sides, everywhere = self.faces.points.comm.allreduce(parts)
+        return bool(through_sides > 1e-6 * everywhere)
+
+    @cached_property
+    def _order(self) -> Indices:
+        return Schedule(self.advection, self.faces.halo, self.faces.priority).order
+
+    @cached_property
+    def sinking(self) -> Any:
+        """The vertical velocity alone, less the part that only follows the bed and the surface."""
+        points, domain = self.faces.points, self.faces.points.domain
+        at, velocity = (
+            domain.variables(domain.cell.nodes),
+            points.values(self.velocity, domain.cell.nodes),
+        )
+        top, bed = (
+            points.interpolate(points.gradient(height)[:, :, 0, :-1], domain.cell.nodes)
+            for height in (domain.surface, domain.bed)
+        )
+        slope = top + (at["depth"] / at["thickness"])[..., None] * (bed - top)
+        rise = velocity[..., -1] - (velocity[..., :-1] * slope).sum(axis=-1)
+        function = fem.Function(fem.functionspace(domain.mesh, ("DG", 2, (domain.dimension,))))
+        space = function.function_space
+        rise = rise @ domain.cell.shapes(space.element.interpolation_points).T
+        if not self.step:  # ice that rises has no steady column, and counts as very old
+            rise = np.minimum(rise, -1e-9)
+        function.x.array.reshape(-1, domain.dimension)[space.dofmap.list[: points.owned], -1] = rise
+        return function
+
+    @cached_property
+    def in_columns(self) -> "Motion":
+        """The same strain, with the ice sinking straight down. Names in its state gain `COLUMN`."""
+        twin, domain = copy(self), self.faces.points.domain
+        closed = domain.side_facets | domain.bottom[: domain.owned_cells]
+        twin.advection = self.faces.advection(self.sinking, closed, self.mesh_velocity)
+        vars(twin).pop("_order", None)
+        if self.step:
+            twin.step = replace(self.step, start=of_column(self.step.start))
+        return twin
+
     def variables(self) -> MeshVariables:
         """Those of any field, with `T` and `d`."""
         at = self.faces.points.domain.variables(self.faces.points.reference, self.time)
@@ -78,15 +128,41 @@ class Motion:
         source: Array | float,
         decay: Array | float = 0.0,
         entering: float = 0.0,
+        at_sides: Array | float | None = None,
         tolerance: float = 0.0,
     ) -> Array:
-        """Solve dq/dt + v.grad q = source - decay q, for the q that the state holds as `name`."""
-        advection, step = self.advection, self.step
+        """Solve dq/dt + v.grad q = source - decay q, for the q that the state holds as `name`.
+
+        New ice has the value `entering`; or `at_sides`, if that is given and it crosses a side.
+        """
+        if step := self.step:
+            source, decay = source + step.start[name] / step.length, decay + 1 / step.length
+        return self.solve(source, decay + (not step) / DECAY_TIME, entering, at_sides, tolerance)
+
+    def solve(
+        self,
+        source: Array | float,
+        decay: Array | float,
+        entering: float,
+        at_sides: Array | float | None,
+        tolerance: float,
+    ) -> Array:
+        """The same without dq/dt."""
+        advection = self.advection
         load = advection.entry.sum(axis=2) * entering + advection.volumes * source
-        if step:
-            load += advection.volumes * step.start[name] / step.length
-        rate = np.broadcast_to(decay + 1 / (step.length if step else DECAY_TIME), load.shape)
-        return solve_scalar(self.faces, advection.with_decay(1 / rate[:, None]), load, tolerance)
+        if at_sides is not None:
+            excess = np.broadcast_to(at_sides - entering, load.shape)
+            load += np.einsum("cij,cj->ci", advection.side_entry, excess)
+        operator = advection.with_decay(1 / np.broadcast_to(decay, load.shape)[:, None])
+        return solve_scalar(self.faces, operator, load, tolerance, self._order)
+
+
+def as_column(state: State) -> State:
+    return {COLUMN + name: values for name, values in state.items()}
+
+
+def of_column(state: State) -> State:
+    return {n.removeprefix(COLUMN): values for n, values in state.items() if n.startswith(COLUMN)}
 
 
 class Carried:

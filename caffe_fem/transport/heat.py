@@ -17,7 +17,7 @@ from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.physics.algebra import inner
-from caffe_fem.physics.flow_law import YEAR, homologous_temperature
+from caffe_fem.physics.flow_law import MELTING_POINT, YEAR, homologous_temperature
 from caffe_fem.physics.ice_state import given_temperature, in_situ_temperature, overburden
 from caffe_fem.stokes.quadrature import CELL_DEGREE
 from caffe_fem.transport.active_set import BoundedSolver
@@ -29,12 +29,16 @@ _PER_KELVIN = 0.2  # about d ln A / dT, which puts the temperature on the scale 
 _BEND = 0.03  # K
 _BED, _SIDE = 1, 2
 _WARMEST_AIR = 60.0
+_SCALE = 2.0  # MPa/K, a usual heat capacity, by which the equation is divided
+# Ritz (1987), as in Greve and Blatter (2009): k = a exp(-b T) and c = a + b T, with T in kelvin.
+ICE_CONDUCTIVITY, _ICE_CAPACITY = (9.828, 0.0057), (146.3, 7.253)
 
 
 class HeatBalance(Carried):
     """`temperature` is continuous, of degree 2, in situ and in degrees Celsius.
 
     `values` is the homologous temperature at `places`: the points, then those of the forms.
+    `surplus` is the heat, in MPa m^3/yr, that each node on the melting point cannot pass on.
     """
 
     name = "heat"
@@ -64,13 +68,12 @@ class HeatBalance(Carried):
         rule = basix.ufl.quadrature_element(cell.name, degree=CELL_DEGREE)
         self._heating = fem.Function(fem.functionspace(mesh, rule))
         self._inverse_step = fem.Constant(mesh, 0.0)
-        self._capacity = ice.density * heat.heat_capacity * 1e-6  # MPa/K
 
         self._forms = compile_form(self._equation(velocity, mesh_velocity), domain.comm)
         self._matrix = dolfinx.fem.petsc.create_matrix(self._forms[0])
         # It is on the mesh's communicator, where nothing else would free it.
         weakref.finalize(self, self._matrix.destroy).atexit = False
-        self._load = fem.Function(space)
+        self._load, self.surplus = fem.Function(space), fem.Function(space)
         self._owned = space.dofmap.index_map.size_local
         iterative = domain.dimension == 3 and solver.linear != "direct"
         # Numbered up each vertical line, an incomplete factor nearly solves vertical conduction.
@@ -95,21 +98,30 @@ class HeatBalance(Carried):
 
     def advance(self, motion: Motion) -> None:
         heating = inner(motion.stress, motion.strain_rate)
-        self.solve(self.points.interpolate(heating, self.heating_points), motion.step, motion.time)
+        heating = self.points.interpolate(heating, self.heating_points)
+        sliding = 0.0 if self._heat.frictional_heating is False else motion.sliding_heat()
+        self.solve(heating, motion.step, motion.time, sliding)
         self._read_values()
         self.points.require_finite(self.values, "temperature")
 
-    def solve(self, heating: Array, step: ImplicitStep | None = None, time: float = 0.0) -> None:
-        """Find the steady state, or take one implicit step.
+    def solve(
+        self,
+        heating: Array,
+        step: ImplicitStep | None = None,
+        time: float = 0.0,
+        sliding: Array | float = 0.0,
+    ) -> None:
+        """Find the steady state, or take one implicit step, with the present properties.
 
-        `heating` is S:D in MPa/yr at `heating_points`. Boundary values are those at `time`.
+        `heating` is S:D in MPa/yr at `heating_points`, and `sliding` is `Motion.sliding_heat`.
+        Boundary values are those at `time`.
         """
         domain, heat = self._domain, self._heat
         self._inverse_step.value = 1 / step.length if step else 0.0
         if step:
             domain.fill(self._start, step.start[self.name])
         dofs = self._heating.function_space.dofmap.list[: len(heating)]
-        self._heating.x.array[dofs] = heating / self._capacity if heat.strain_heating else 0.0
+        self._heating.x.array[dofs] = heating / _SCALE if heat.strain_heating else 0.0
         flux = heat.geothermal_flux
         domain.interpolate_on(domain.bottom, flux, self._flux, time, "heat.geothermal_flux")
         self._set_melting_point()
@@ -120,14 +132,19 @@ class HeatBalance(Carried):
         self._matrix.assemble()
         self._load.x.array[:] = 0
         fem.assemble_vector(self._load.x.array, self._forms[1])
+        cells = self.temperature.function_space.dofmap.list[: self.points.owned]
+        np.add.at(self._load.x.array, cells, sliding / _SCALE)
         self._load.x.scatter_reverse(dolfinx.la.InsertMode.add)
-        self.solver.solve(
+        is_top = self._on_top.x.array[: self._owned] > 0
+        unmet = self.solver.solve(
             self._matrix,
             self._load.x.petsc_vec,
             self.temperature.x.petsc_vec,
             self._ceiling.x.array[: self._owned],
-            self._on_top.x.array[: self._owned] > 0,
+            is_top,
         )
+        self.surplus.x.array[: self._owned] = _SCALE * unmet * ~is_top
+        self.surplus.x.scatter_forward()
         self.temperature.x.scatter_forward()
 
     def at(self, reference_points: Array) -> Array:
@@ -180,13 +197,16 @@ class HeatBalance(Carried):
         np.minimum(ceiling, 0, out=ceiling)
 
     def _equation(self, velocity: Any, mesh_velocity: Any) -> list[Any]:
-        """Both sides, over the heat capacity, with streamline-upwind test functions."""
+        """Both sides, with streamline-upwind test functions."""
         domain, mesh = self._domain, self._domain.mesh
         trial = ufl.TrialFunction(self.temperature.function_space)
         test = ufl.TestFunction(self.temperature.function_space)
-        warming = fem.Constant(mesh, _WATT / self._capacity)
-        diffusivity = fem.Constant(mesh, self._heat.conductivity * _WATT / self._capacity)
-
+        heat, kelvin = self._heat, self.temperature + MELTING_POINT
+        k = ICE_CONDUCTIVITY if heat.conductivity == "ice" else (heat.conductivity, 0)
+        c = _ICE_CAPACITY if heat.heat_capacity == "ice" else (heat.heat_capacity, 0)
+        warming, k, c = (fem.Constant(mesh, np.float64(v)) for v in (_WATT / _SCALE, k, c))
+        conductivity = warming * k[0] * ufl.exp(-k[1] * kelvin)
+        capacity = fem.Constant(mesh, self._ice.density * 1e-6 / _SCALE) * (c[0] + c[1] * kelvin)
         # Stand-ins for what a case lacks keep this one form for each type of cell.
         if mesh_velocity is None:
             mesh_velocity = fem.Function(domain.surface.function_space)
@@ -198,7 +218,7 @@ class HeatBalance(Carried):
             domain.dimension - 1, domain.dimension
         )
 
-        curvature = ufl.div(ufl.grad(trial))
+        curvature = ufl.div(ufl.grad(trial)) - k[1] * ufl.dot(ufl.grad(kelvin), ufl.grad(trial))
         if width is None:
             width = 1
         else:
@@ -209,12 +229,12 @@ class HeatBalance(Carried):
         delay = 1 / ufl.sqrt(
             4 * self._inverse_step**2
             + 16 * ufl.dot(relative, metric * relative)
-            + 48**2 * diffusivity**2 * ufl.inner(metric, metric)
+            + 48**2 * (conductivity / capacity) ** 2 * ufl.inner(metric, metric)
         )
         upwind = delay * ufl.dot(relative, ufl.grad(test))
         change = self._inverse_step * trial + ufl.dot(relative, ufl.grad(trial))
         conduction = ufl.dot(ufl.grad(trial), ufl.grad(test)) - curvature * upwind
-        source = self._heating + self._inverse_step * self._start
+        source = self._heating + capacity * self._inverse_step * self._start
 
         # Where fast ice enters through a side, conduction alone is too weak to impose that no
         # heat is conducted there, so the upwind conductivity joins it.
@@ -228,8 +248,8 @@ class HeatBalance(Carried):
         dx = ufl.dx(mesh, degree=CELL_DEGREE)
         ds = ufl.ds(mesh, subdomain_data=tags, degree=CELL_DEGREE)
         return [
-            (change * (test + upwind) + diffusivity * conduction) * width * dx
-            + insulation * test * width * ds(_SIDE),
+            (capacity * change * (test + upwind) + conductivity * conduction) * width * dx
+            + capacity * insulation * test * width * ds(_SIDE),
             source * (test + upwind) * width * dx + warming * self._flux * test * width * ds(_BED),
         ]
 

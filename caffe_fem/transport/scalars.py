@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
@@ -21,11 +22,15 @@ def steady_integral(faces: Faces, advection: Advection, rate: Array | float) -> 
 
 
 def solve_scalar(
-    faces: Faces, advection: Advection, source: Array, tolerance: float = 1e-6
+    faces: Faces,
+    advection: Advection,
+    source: Array,
+    tolerance: float = 1e-6,
+    order: NDArray | None = None,
 ) -> Array:
     """Collective. Numbered downstream, the matrix is nearly triangular, and ILU nearly exact."""
     comm, owned, count = faces.halo.comm, *source.shape
-    order = Schedule(advection, faces.halo, faces.priority).order
+    order = Schedule(advection, faces.halo, faces.priority).order if order is None else order
     numbers = np.empty(owned, dtype=PETSc.IntType)
     numbers[order] = np.arange(owned) + (comm.exscan(owned) or 0)
     numbers = faces.halo.extended(numbers)

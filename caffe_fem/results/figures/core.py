@@ -7,11 +7,12 @@ from matplotlib.figure import Figure
 
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.core import core_columns, describe, sample_core
+from caffe_fem.results.core import describe, sample_core
+from caffe_fem.results.drilling import drill
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
 from caffe_fem.results.figures.scales import age_unit, caption
-from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure
+from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure
 from caffe_fem.results.tables import bounded_a2
 from caffe_fem.sphere import exact, moments
 from caffe_fem.sphere.mesh import sphere_mesh
@@ -22,7 +23,7 @@ _POLE_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 def core_figure(
     fields: StoredFields, at: tuple[float, ...], measured: MeasuredFabric | None = None
 ) -> Figure:
-    core = core_columns(fields, at)
+    core = drill(fields, at)[0]
     painters = [_enhancement, _velocity]
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
     painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
@@ -34,10 +35,36 @@ def core_figure(
     eigenvalue_profile(first, core, measured)
     for paint, axes in zip(painters, others, strict=True):
         paint(axes, core)
+    bands = {"eigenvalue_1": first, **dict(zip(("enhancement", "vx"), others, strict=False))}
+    for name, axes in (bands | ({"age": others[2]} if _age in painters else {})).items():
+        _band(axes, core, name)
+    remarks = ["bands are error bars"] if "vx_error" in core else []
+    if "from_side" in core and (rows := core["from_side"] > 0.5).sum() > 1:
+        remarks.append("grey ice entered through a side")
+        for axes in (first, *others):
+            span = {"transform": axes.get_yaxis_transform(), "color": "0.9", "lw": 0, "zorder": 0}
+            axes.fill_betweenx(core["depth"], 0, 1, where=rows, **span)
     if lower:  # isotropic ice has nothing to show there
         _pole_figures(lower[0], fields, at)
-    caption(figure, fields, f"core at {describe(at)}")
+    caption(figure, fields, "; ".join([f"core at {describe(at)}", *remarks]))
     return figure
+
+
+def _band(axes: Any, core: dict[str, Array], name: str) -> None:
+    if (error := core.get(f"{name}_error")) is None:
+        return
+    limits, value = axes.get_xlim(), core[name]
+    with np.errstate(invalid="ignore"):  # infinite ages
+        low, high = value - error, value + error
+        if name in ("age", "enhancement"):  # their errors are factors
+            low = value**2 / np.maximum(high, 1e-30)
+    unit = age_unit(_typical_age(core))[0] if name == "age" else 1.0
+    axes.fill_betweenx(core["depth"], low / unit, high / unit, color=COLOURS[0], alpha=0.25, lw=0)
+    axes.set_xlim(limits)
+
+
+def _typical_age(core: dict[str, Array]) -> float:
+    return float(np.median(core["age"][np.isfinite(core["age"]) & (core["age"] > 0)]))
 
 
 def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None:
@@ -75,7 +102,7 @@ def _velocity(axes: Any, core: dict[str, Array]) -> None:
 
 def _age(axes: Any, core: dict[str, Array]) -> None:
     age = np.where(np.isfinite(core["age"]), core["age"], np.nan)
-    typical = np.median(age[age > 0])
+    typical = _typical_age(core)
     years, unit = age_unit(typical)
     axes.plot(age / years, core["depth"])
     axes.set_xlabel(f"age ({unit})")

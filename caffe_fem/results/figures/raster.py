@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.ice_state import age_of
 from caffe_fem.results.fields import StoredFields, extent_of
 from caffe_fem.results.interpolation import Sampler, boxes, without_dips
 from caffe_fem.sphere import moments
 
+_TRACE_FROM_SIDE = 0.2
 _PAIRS_AT_ONCE = 10_000
 _SOURCES = {"speed": "velocity", "eigenvalue": "a2"}
 
@@ -43,6 +45,8 @@ def cut(
     across: float | None = None,
     pixels: tuple[int, int] = (800, 300),
 ) -> Section:
+    if "age" in names and "youth" in fields.names:
+        names = (*(name for name in names if name != "age"), "youth", "from_side")
     names += ("cell_age",) if "age" in names else ()
     low, high = fields.extent[:, :-1].copy()
     if across is not None:
@@ -73,6 +77,10 @@ def cut(
             values[name][rows, lines[pairs]] = between
     if "age" in names:
         values["age"] = without_dips(values["age"][::-1], values.pop("cell_age")[::-1])[::-1]
+    if "youth" in names:
+        values["age"] = age_of(values.pop("youth"), fields.attributes["age_scale"])
+        if fields.attributes["inflow"] == "given":  # such ice's age only counts from the side
+            values["age"][values["from_side"] > _TRACE_FROM_SIDE] = np.nan
     return Section(axis, across, along, z, top, bottom, values)
 
 

@@ -33,6 +33,7 @@ class Crossing:
         # How far the flux through the nodes may be from that of the user's field.
         missed = self.fluxes() - (between * face.weights).sum(axis=1)
         self.uncertainty = np.abs(missed).sum() * (constraint.flux is None)
+        self.pattern = np.ones_like(self.speed)  # an outflow's mean speeds, but for a factor
 
     def _given(self, components: Sequence[Field], at_nodes: bool) -> Array:
         return np.stack([self.face.sample(v, "value", at_nodes) for v in components], axis=-1)
@@ -45,6 +46,16 @@ class Crossing:
         """Out through the whole boundary. Collective."""
         return float(self.face.comm.allreduce(self.fluxes().sum()))
 
+    def melt(self, rate: Array) -> None:
+        """Add to the bed's outward speed; `rate` is (owned cells, nodes)."""
+        face = self.face
+        self._add(rate[face.cells[:, None], face.cell_nodes] * face.is_bottom[:, None])
+
+    def spread(self, pattern: Array) -> None:
+        """Vary an outflow along the boundary."""
+        self.pattern = pattern / self.face.comm.allreduce(pattern.max(initial=0), op=max)
+        self.speed *= self.pattern
+
     def carry(self, flux: float) -> None:
         """Scale an outflow's profile."""
         area = self.face.comm.allreduce(self.face.weights.sum())
@@ -56,26 +67,12 @@ class Crossing:
         self.speed *= flux / self.flux()
 
     def scale_outflow(self, factor: float) -> None:
-        extra = (factor - 1) * np.maximum(self.speed, 0) * (self.fluxes() > 0)[:, None]
+        self._add((factor - 1) * np.maximum(self.speed, 0) * (self.fluxes() > 0)[:, None])
+
+    def _add(self, extra: Array) -> None:
         self.speed += extra
         if self.velocity is not None:
             self.velocity += extra[..., None] * self.face.node_normals
-
-
-def share_outflow(crossings: Sequence[Crossing], snowfall: float) -> None:
-    """Give each outflow its flux, or else its share of the net inflow. Collective."""
-    sharing, net_inflow = [], snowfall
-    for crossing in crossings:
-        face, flux = crossing.face, crossing.constraint.flux
-        if flux == "share":
-            sharing.append(crossing)
-            continue
-        if flux is not None:
-            breadth = face.comm.allreduce((face.weights / face.at_points["thickness"]).sum())
-            crossing.carry(flux * breadth)
-        net_inflow -= crossing.flux()
-    for crossing in sharing:
-        crossing.carry(net_inflow / len(sharing))
 
 
 def balance(domain: Domain, crossings: Sequence[Crossing], quiet: bool) -> None:

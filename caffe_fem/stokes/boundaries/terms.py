@@ -1,6 +1,6 @@
 """All that the boundaries do to the flow, at one time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.ice_state import overburden
 from caffe_fem.stokes.boundaries.conditions import resolve
 from caffe_fem.stokes.boundaries.constraints import constrain
-from caffe_fem.stokes.boundaries.fluxes import Crossing, balance, share_outflow
+from caffe_fem.stokes.boundaries.fluxes import Crossing, balance
+from caffe_fem.stokes.boundaries.outflows import Outflows, PowerLaw, bed_drag
 from caffe_fem.stokes.boundaries.rigid import check_held
 from caffe_fem.stokes.boundaries.tractions import (
     DerivedDrag,
@@ -49,6 +50,9 @@ class BoundaryTerms:
         self.faces: list[Face] = []
         self.drags: list[Drag] = []
         self.surface_step = 0.0
+        self.melt: Array | None = (
+            None  # the bed's, as (owned cells, nodes), where it acts on the flow
+        )
 
     def update(self, interior: Interior, time: float) -> None:
         """Evaluate every field on the mesh as it stands, and check the result. Collective."""
@@ -69,21 +73,58 @@ class BoundaryTerms:
             if self._accumulation is not None
         ]
 
-        self.crossings = [Crossing(face, face.constraint) for face in self.faces if face.constraint]
-        snowfall = domain.comm.allreduce(sum(load.supply() for load in self._surface_loads))
-        share_outflow(self.crossings, snowfall)
-        if self.is_closed:
-            balance(domain, self.crossings, quiet=not is_first)
-        elif is_first:
+        if is_first or self.outflows.fingerprint != domain.fingerprint:
+            self.outflows: Outflows = Outflows(domain, nodes, self.faces)
+            self._shear_slopes = {face.name: self._shear_slope(face) for face in open_faces}
+        self._volume = domain.comm.allreduce(interior.weights.sum())
+        self._cross(None, quiet=not is_first)
+        if is_first:
             self._note_idle_outflows()
-        self.constraints = constrain(nodes, self.crossings, domain.dimension)
-
         earlier, self.drags = self.drags, list(filter(None, map(self._drag, self.faces)))
         for old, new in zip(earlier, self.drags, strict=False):
             new.direction = old.direction
         if not any(crossing.constraint.sticks for crossing in self.crossings):
             check_held(domain, nodes, interior, self.constraints, self.drags)
-        self._loads = [(face, self._pressure_load(face)) for face in open_faces]
+        self._loads = [(face, self._outside_load(face)) for face in open_faces]
+        if self.outflows.adapts:
+            self._bed = bed_drag(self.faces, self.drags)
+
+    def adapt(self, law: Callable[[], PowerLaw]) -> None:
+        """Follow the ice's present softness and melt, where anything does. Collective."""
+        if self.outflows.adapts or self.melt is not None:
+            self._cross(law() if self.outflows.adapts else None, quiet=True)
+
+    def require_room_for_melt(self) -> None:
+        crossings, comm = self.crossings, self._domain.comm
+        if not comm.allreduce(sum(crossing.face.is_bottom.sum() for crossing in crossings)):
+            raise InputError('heat.basal_melt: it needs a bed of the type "no_slip" or "slip"')
+        if self.is_closed and all(crossing.constraint.flux != "share" for crossing in crossings):
+            raise InputError(
+                "heat.basal_melt: every boundary fixes its flux, so none can make up for the melt; "
+                'let one be "free", "cryostatic" or an "outflow" without flux'
+            )
+
+    def _cross(self, law: PowerLaw | None, quiet: bool) -> None:
+        """Find the speeds across the boundaries."""
+        domain = self._domain
+        self.crossings = [Crossing(face, face.constraint) for face in self.faces if face.constraint]
+        for crossing in self.crossings if self.melt is not None else ():
+            crossing.melt(self.melt)
+        snow = [(load.face, load.supply()) for load in self._surface_loads]
+        self.outflows.share(self.crossings, snow)
+        self._outflow_loads = []
+        if law is not None:
+            lost = (c.fluxes()[c.face.is_top | c.face.is_bottom].sum() for c in self.crossings)
+            gained = domain.comm.allreduce(sum(amounts.sum() for _, amounts in snow) - sum(lost))
+            shears = self.outflows.shape(self.crossings, law, gained / self._volume, self._bed)
+            upward = np.eye(domain.dimension)[-1]
+            self._outflow_loads = [
+                (face, face.loads((shear @ face.shapes.T)[..., None] * upward))
+                for face, shear in shears
+            ]
+        if self.is_closed:
+            balance(domain, self.crossings, quiet)
+        self.constraints = constrain(self._nodes, self.crossings, domain.dimension)
 
     def _surface_load(self, face: Face, accumulation: Field) -> SurfaceLoad:
         domain = self._domain
@@ -92,11 +133,13 @@ class BoundaryTerms:
         return SurfaceLoad(face, rate, weight, domain.minimum_thickness)
 
     def _note_idle_outflows(self) -> None:
-        for crossing in self.crossings:
-            if crossing.constraint.flux == "share" and crossing.flux() == 0:
+        fluxes = {c: c.flux() for c in self.crossings if c.constraint.flux == "share"}
+        for crossing, flux in fluxes.items():
+            if flux == 0 and (any(fluxes.values()) or not self.is_closed):
+                cause = "no snow drains there" if any(fluxes.values()) else "nothing flows in"
                 note(
-                    f"{crossing.face.key}: no boundary sets an inflow, so this outflow carries no "
-                    'ice and acts as a wall. Give it a flux, or use type = "cryostatic".',
+                    f"{crossing.face.key}: {cause}, so the outflow at {crossing.face.name!r} acts "
+                    'as a wall. Give it a flux, or use type = "cryostatic".',
                     self._domain.comm,
                 )
 
@@ -107,12 +150,55 @@ class BoundaryTerms:
             self._sliding_laws[face.name] = sliding_law(face, self._domain, face.traction.drag)
         return DerivedDrag(face, self._domain, self._sliding_laws[face.name])
 
-    def _pressure_load(self, face: Face) -> Array:
-        """The forces of the outside pressure, less the overburden that the solver leaves out."""
+    def _shear_slope(self, face: Face) -> Array | float:
+        """The surface's fall out through a side that bears shear, at the face's points."""
+        is_gripped = any(
+            (constraint and constraint.sticks) or traction.drag or not is_zero(traction.friction)
+            for _, constraint, traction in self._conditions.values()
+        )
+        if not (face.traction.shear and is_gripped):
+            return 0.0
+        places = (face.shapes @ face.coordinates)[..., :-1]
+        unique, which = np.unique(places.reshape(-1, places.shape[2]), axis=0, return_inverse=True)
+        fall = self.outflows.relief.at(unique)[1][which].reshape(places.shape)
+        is_side = ~(face.is_top | face.is_bottom)
+        return (fall * face.normals[..., :-1]).sum(axis=2) * is_side[:, None]
+
+    def _outside_load(self, face: Face) -> Array:
+        """The forces from outside, less the overburden that the solver leaves out."""
         suction = -face.sample(face.traction.pressure, "pressure")
         if not face.traction.cryostatic:
             suction += overburden(self._ice, face.overburden_depth, self._domain.tilt)
-        return face.loads(suction[..., None] * face.normals)
+        traction = suction[..., None] * face.normals
+        traction[..., -1] += (
+            self._ice.weight * face.overburden_depth * self._shear_slopes[face.name]
+        )
+        return face.loads(traction)
+
+    def solid(self, slippery: bool = False) -> Mask:
+        """The facets that no ice crosses, as (owned cells, facets); or only those without drag."""
+        domain = self._domain
+        solid = np.zeros(domain.side_facets.shape, dtype=bool)
+        for crossing in self.crossings:
+            face, constraint = crossing.face, crossing.constraint
+            scale = 0.0 if crossing.velocity is None else abs(crossing.velocity).max(axis=2)
+            chosen = (abs(crossing.speed) <= 1e-12 * scale).all(axis=1)
+            if slippery:
+                chosen &= not constraint.sticks
+                for drag in (drag for drag in self.drags if drag.face is face):
+                    chosen &= ~drag.friction.any(axis=1)
+            solid[face.cells, face.facets] = chosen
+        return solid
+
+    def sliding_heat(self, velocity: Array) -> Array:
+        """The work of the bed's drag, in MPa m^3/yr, as (owned cells, nodes). Collective."""
+        heat = np.zeros(self._nodes.of_cells.shape)
+        for drag in self.drags:
+            face, sliding = drag.face, drag.face.shapes @ velocity[drag.face.nodes]
+            power = (drag.traction(sliding) * sliding).sum(axis=2) * face.is_bottom[:, None]
+            where = face.cells[:, None], face.cell_nodes
+            np.add.at(heat, where, face.loads(power[..., None])[..., 0])
+        return heat
 
     def sealed(self, time: float) -> Mask:
         """The facets that admit no ice, as (owned cells, facets). Collective.
@@ -145,7 +231,7 @@ class BoundaryTerms:
 
     def add_residual(self, velocity: Array, residual: Array) -> None:
         """Both arrays are by node."""
-        for face, load in self._loads:
+        for face, load in (*self._loads, *self._outflow_loads):
             np.subtract.at(residual, face.nodes, load)
         for term in self._resistances():
             face = term.face

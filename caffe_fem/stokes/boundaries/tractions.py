@@ -41,6 +41,7 @@ class Drag:
         self.friction = face.sample(face.traction.friction, "friction")
         normals = face.normals
         self.along = np.eye(normals.shape[-1]) - normals[..., :, None] * normals[..., None, :]
+        self.usual = unit(self.along @ np.array([1.0, 0.01, 0.3][-normals.shape[-1] :]))  # any way
         self.direction = np.zeros_like(normals)
         self.reference_stress: Array | float | None = None
 
@@ -82,7 +83,7 @@ class DerivedDrag(Drag):
         self._law, self._shape = law, (domain.owned_cells, len(domain.cell.facet_vertices))
         self.is_linear = False
         # The linear law that agrees at a usual speed makes the first guess.
-        usual = _USUAL_SPEED * unit(self.along @ np.array([1.0, 0.01, 0.3][-domain.dimension :]))
+        usual = _USUAL_SPEED * self.usual
         self.friction = (self._evaluated(usual) * usual).sum(axis=-1) / _USUAL_SPEED**2
         with together(face.comm):
             if not (np.isfinite(self.friction) & (self.friction >= 0)).all():
@@ -140,9 +141,9 @@ class SurfaceLoad:
         moves = face.is_top[:, None] & ~resting
         self._stiffness = moves * weight / np.maximum(upward, 0.05)
 
-    def supply(self) -> float:
-        """The volume of snow that falls on this rank's facets in a year."""
-        return float((self._snowfall * self.face.weights)[self._stiffness > 0].sum())
+    def supply(self) -> Array:
+        """The volume of snow that falls on each facet in a year."""
+        return (self._snowfall * self.face.weights * (self._stiffness > 0)).sum(axis=1)
 
     def traction(self, velocity: Array) -> Array:
         rise = (velocity * self.face.normals).sum(axis=-1) + self._snowfall

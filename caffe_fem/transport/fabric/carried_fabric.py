@@ -1,12 +1,15 @@
 """The fabric at every point of a mesh, as the ice carries and deforms it, and its E."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem import physics
+from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.reference import Mask
 from caffe_fem.geometry.variables import MeshVariables
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fabric import FabricModel, GivenFabric
@@ -18,7 +21,7 @@ from caffe_fem.sphere import moments
 from caffe_fem.sphere.rates import PARAMETERS, hardness_offset
 from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.transport.advection import Faces
-from caffe_fem.transport.carried import Carried, Motion, State
+from caffe_fem.transport.carried import Carried, Motion, State, as_column, of_column
 from caffe_fem.transport.fabric.enhancement import limited, log_enhancement_of
 from caffe_fem.transport.fabric.kernel import (
     DIFFUSIVITY,
@@ -65,6 +68,12 @@ class CarriedFabric(Carried):
         self._tensors: Array | None = None
         self._smoothings = Smoothings(self.points)
         self.fill(model.a2, 0.0)
+        self.column: CarriedFabric | None = None  # of the ice that crosses the sides
+        if model.inflow == "column" and model.evolves:
+            self.column = CarriedFabric(faces, replace(model, inflow="given"), ice)
+            self.column._smoothings = self._smoothings
+            assert self.column.sweeper
+            self.column.sweeper.only = _beside_sides(self.points.domain)
 
     @property
     def smoothing_length(self) -> float:
@@ -100,8 +109,12 @@ class CarriedFabric(Carried):
         """Give up the symmetry in y, which let a 2-D run keep half the directions."""
         if (sphere := self.representation.sphere) and sphere.mirrored:
             self.representation = Distribution(flow_sphere(self.model))
-            self.sweeper = self._new_sweeper()
+            only, self.sweeper = self.sweeper and self.sweeper.only, self._new_sweeper()
+            if self.sweeper:
+                self.sweeper.only = only
             self._set_values(self.unmirrored(self.values[: self.points.owned]))
+            if self.column:
+                self.column.unmirror()
 
     def unmirrored(self, values: Array) -> Array:
         """Distributions on either sphere, (cells, directions, points), on the whole one."""
@@ -116,12 +129,14 @@ class CarriedFabric(Carried):
         if self.sweeper is None:
             return
         advection, step, at = motion.advection, motion.step, motion.variables()
-        gradient = self._smoothings.gradient(
-            motion.gradient, motion.viscosity, self.smoothing_length
-        )
+        gradient = self._smoothings.gradient(motion, self.smoothing_length)
         entered = np.flatnonzero(advection.entry.any(axis=(1, 2)))
-        entering = self._given_values(self.model.a2, at.select(entered))
-        entering = entering @ advection.entry[entered].swapaxes(1, 2)
+        given = self._given_values(self.model.a2, at.select(entered))
+        entering = given @ advection.entry[entered].swapaxes(1, 2)
+        if self.column:
+            self.column.advance(motion.in_columns)
+            excess = self.column.values[entered] - given
+            entering += excess @ advection.side_entry[entered].swapaxes(1, 2)
         if step is None:
             source = np.zeros((self.points.owned, *self.values.shape[1:]))
         else:
@@ -138,7 +153,9 @@ class CarriedFabric(Carried):
         equation = Equation(advection, coefficients, source)
         error = self.sweeper.solve(equation, self.values, motion.accuracy, cold)
         self.points.require_finite(self.values[: self.points.owned], "fabric")
-        self.is_settled = error <= 5 * motion.accuracy
+        self.is_settled = error <= 5 * motion.accuracy and (
+            not self.column or self.column.is_settled
+        )
 
     def respond(self, motion: Motion) -> None:
         """Find the E that the fabric has under the motion's stress."""
@@ -150,7 +167,7 @@ class CarriedFabric(Carried):
         rate = points.mean(physics.effective_strain_rate(motion.strain_rate) ** 2) ** 0.5
         speed = points.mean(np.sum(points.values(motion.velocity) ** 2, axis=-1)) ** 0.5
         is_strained = not rate < STRAIN_RATE_FLOOR + 1e-8 * speed / points.domain.mean_thickness
-        self.stress = self._smoothings.stress(motion.stress, self.smoothing_length) * is_strained
+        self.stress = self._smoothings.stress(motion, self.smoothing_length) * is_strained
         self.update_enhancement()
 
     def update_enhancement(self) -> None:
@@ -189,6 +206,8 @@ class CarriedFabric(Carried):
     def state(self) -> State:
         is_own = self.model.evolves or not self.follows_model
         values = {self.name: self.values[: self.points.owned]} if is_own else {}
+        if self.column:
+            values |= as_column({self.name: self.column.values[: self.points.owned]})
         return {"log_enhancement": self.log_enhancement, **values}
 
     def restore(self, state: State) -> None:
@@ -198,6 +217,8 @@ class CarriedFabric(Carried):
             self.values[: self.points.owned] = state[self.name]
             self.faces.halo.fill(self.values)
             self.follows_model, self._tensors = False, None
+            if self.column:
+                self.column.restore(state | of_column(state))
 
     def outputs(self) -> State:
         return {
@@ -278,3 +299,11 @@ class CarriedFabric(Carried):
                 chunk = slice(start, start + _CHUNK)
                 values[chunk] = self.representation.of_given(a2, at.select(chunk)).swapaxes(1, 2)
         return values
+
+
+def _beside_sides(domain: Domain) -> Mask | None:
+    """The owned cells whose column touches a side; None if the mesh has no columns."""
+    if domain.layer_count is None:
+        return None
+    columns = domain.cell_ids[: domain.owned_cells] // domain.layer_count
+    return np.isin(columns, columns[domain.side_facets.any(axis=1)])

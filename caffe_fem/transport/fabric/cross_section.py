@@ -47,6 +47,7 @@ class CrossSection:
             volumes=np.maximum(self._sum(advection.volumes), 1e-300),
             outflow=self._sum(advection.outflow * ~within),
             seams=np.zeros(neighbours.shape, dtype=bool),
+            side_entry=self._sum(advection.side_entry),
         )
         self._coefficients = self._mean(fine.coefficients)
         # Strain that cancels along the tube still mixes the fabric; without it we overcorrect.

@@ -1,6 +1,10 @@
-"""The two smoothings of the model, over a length l: g - l^2 laplace(g) = f."""
+"""The two smoothings of the model, over a length l: g - l^2 laplace(g) = f.
 
-from typing import Any
+A tensor is split into parts that turn 0, 1 or 2 times as the frame turns once about z. Each part
+is smoothed alone, and has its own condition on a mirror plane and its own term in a flow tube.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -9,10 +13,14 @@ from petsc4py import PETSc
 from caffe_fem import physics
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.communication import Sums
+from caffe_fem.geometry.facets import outward_normals
+from caffe_fem.geometry.reference import Mask
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.algebra import symmetric
 from caffe_fem.stokes.linear.options import CHOLESKY, Options, Table
 from caffe_fem.stokes.linear.sparse import SparseMatrix, new_solver
+from caffe_fem.stokes.quadrature import unit
+from caffe_fem.transport.carried import Motion
 from caffe_fem.transport.points import Points, without_trace
 
 _ITERATIVE: Table = {
@@ -23,6 +31,31 @@ _ITERATIVE: Table = {
     "sub_pc_type": "icc",
 }
 _MOST_FACTORED = {2: 1_000_000, 3: 50_000}  # vertices; beyond, the factor outgrows the mesh
+_CORNER = 0.15  # two planes fix two directions once those differ by some 40 degrees
+
+_XX, _XY, _XZ, _YX, _YY, _YZ, _ZX, _ZY, _ = np.eye(9)
+
+
+class _Part(NamedTuple):
+    turns: int
+    basis: Array  # (copies, components, the 9 entries)
+    is_odd: bool = True  # whether a mirror reverses one of its components
+
+    def reversed_by(self, azimuth: Array) -> Array:
+        """That component, for planes whose normals have these azimuths."""
+        if self.turns == 0:
+            return np.ones((*azimuth.shape, 1))
+        angle = azimuth if self.turns == 1 else 2 * azimuth + np.pi / 2
+        return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+
+
+_PARTS = (
+    _Part(0, np.array([[_XX + _YY]]), is_odd=False),
+    _Part(0, np.array([[_XY - _YX]])),
+    _Part(1, np.array([[_XZ, _YZ], [_ZX, _ZY]])),
+    _Part(2, np.array([[_XX - _YY, _XY + _YX]])),
+)
+_WHOLE = (_Part(0, np.eye(9)[:8, None], is_odd=False),)
 
 
 class Smoothings:
@@ -30,21 +63,22 @@ class Smoothings:
 
     def __init__(self, points: Points) -> None:
         self._points = points
-        self._smoothers: dict[bool, Smoother] = {}
+        self._smoothers: dict[tuple[bool, int], Smoother] = {}
+        self._azimuths = np.zeros(0)
 
-    def stress(self, stress: Array, length: float) -> Array:
+    def stress(self, motion: Motion, length: float) -> Array:
         """The stress from which the deformability is taken."""
         if length == 0:
-            return stress
-        upper = self._smoothed(np.triu(stress), length, horizontal_only=False)
-        return upper + np.triu(upper, 1).swapaxes(-1, -2)
+            return motion.stress
+        return self._smoothed(motion.stress, length, motion.mirrors(), horizontal_only=False)
 
-    def gradient(self, gradient: Array, viscosity: Array, length: float) -> Array:
+    def gradient(self, motion: Motion, length: float) -> Array:
         """What the fabric sees: a gradient of the local size, but smooth in its direction."""
+        gradient = motion.gradient
         if length == 0:
             return gradient
-        weighted = 2 * viscosity[..., None, None] * gradient
-        smooth = self._smoothed(weighted, length, horizontal_only=True)
+        weighted = 2 * motion.viscosity[..., None, None] * gradient
+        smooth = self._smoothed(weighted, length, motion.mirrors(), horizontal_only=True)
         size, smooth_size, weighted_size = (
             physics.effective_strain_rate(symmetric(tensor))[..., None, None]
             for tensor in (gradient, smooth, weighted)
@@ -52,32 +86,63 @@ class Smoothings:
         vanishes = smooth_size <= 1e-12 * weighted_size + 1e-200
         return np.where(vanishes, gradient, smooth * size / np.where(vanishes, 1.0, smooth_size))
 
-    def _smoothed(self, tensor: Array, length: float, horizontal_only: bool) -> Array:
-        if horizontal_only not in self._smoothers:
-            self._smoothers[horizontal_only] = Smoother(self._points, horizontal_only)
-        entries = self._points.comm.allreduce(tensor.any(axis=(0, 1)).astype(int)) > 0
-        entries[2, 2] = False  # it follows from the trace
-        smooth = np.zeros_like(tensor)
-        if entries.any():
-            smoother = self._smoothers[horizontal_only]
-            smooth[..., entries] = smoother.apply(tensor[..., entries], length)
-        return without_trace(smooth)
+    def _smoothed(self, tensor: Array, length: float, walls: Mask, horizontal_only: bool) -> Array:
+        points, comm = self._points, self._points.comm
+        azimuths = self._mirror_azimuths(walls)
+        is_mirror = np.isfinite(azimuths)
+        has_mirrors = comm.allreduce(is_mirror.any())
+        entries = tensor.reshape(*tensor.shape[:2], 9)
+        smooth = np.zeros_like(entries)
+        parts = _PARTS if has_mirrors or points.domain.width is not None else _WHOLE
+        for index, part in enumerate(parts):
+            values = np.tensordot(entries, part.basis, (2, 2)) / (part.basis**2).sum(axis=2)
+            used = comm.allreduce(values.any(axis=(0, 1, 3)).astype(int)) > 0
+            if not used.any():
+                continue
+            if (key := (horizontal_only, index)) not in self._smoothers:
+                fixed = part.reversed_by(np.nan_to_num(azimuths)) * is_mirror[..., None]
+                self._smoothers[key] = Smoother(
+                    points, horizontal_only, part.turns, fixed * part.is_odd
+                )
+            values = self._smoothers[key].apply(values[:, :, used], length)
+            smooth += np.tensordot(values, part.basis[used], 2)
+        return without_trace(smooth.reshape(tensor.shape))
+
+    def _mirror_azimuths(self, walls: Mask) -> Array:
+        """Of the normals of those walls that stand upright, as (cells, facets); NaN elsewhere."""
+        domain, cells = self._points.domain, walls.any(axis=1)
+        normals = unit(outward_normals(domain.cell, domain.nodes[: len(walls)][cells]))
+        across = normals[..., 1] if domain.dimension == 3 else 0.0
+        is_mirror = walls[cells] & (abs(normals[..., -1]) < 1e-6)
+        azimuths = np.full(walls.shape, np.nan)
+        azimuths[cells] = np.where(is_mirror, np.arctan2(across, normals[..., 0]).round(9), np.nan)
+        if domain.comm.allreduce(not np.array_equal(azimuths, self._azimuths, equal_nan=True)):
+            self._azimuths, self._smoothers = azimuths, {}
+        return azimuths
 
 
 class Smoother:
-    """Its g is continuous and of degree 1, with natural boundary conditions. Collective."""
+    """Its g is continuous and of degree 1. Collective.
 
-    def __init__(self, points: Points, horizontal_only: bool) -> None:
-        self._points, comm = points, points.comm
+    `fixed` is (cells, facets, components): a combination of g's components that vanishes on each
+    facet, or zeros for the natural condition.
+    """
+
+    def __init__(
+        self, points: Points, horizontal_only: bool, turns: int = 0, fixed: Array | None = None
+    ) -> None:
+        self._points, self._turns, comm = points, turns, points.comm
         self._axes = np.append(np.ones(points.dimension - 1), not horizontal_only)
         space = fem.functionspace(points.domain.mesh, ("Lagrange", 1))
         index_map, self._dofs = space.dofmap.index_map, space.dofmap.list[: points.owned]
         self._size, self._sums = index_map.size_local, Sums(index_map)
         table = space.element.basix_element.tabulate(1, points.reference)[..., 0]
         self._shapes, self._gradients = table[0], np.moveaxis(table[1:], 0, -1)
+        self._free = self._projectors(np.zeros((points.owned, 1, 1)) if fixed is None else fixed)
+        self._block = self._free.shape[-1]
         numbers = index_map.local_to_global(self._dofs.ravel()).reshape(self._dofs.shape)
-        self._matrix = SparseMatrix(comm, (self._size,) * 2, numbers, numbers)
-        is_small = index_map.size_global <= _MOST_FACTORED[points.dimension]
+        self._matrix = SparseMatrix(comm, (self._size,) * 2, numbers, numbers, self._block)
+        is_small = index_map.size_global * self._block <= _MOST_FACTORED[points.dimension]
         is_small |= comm.allreduce(self._size, op=min) == 0  # ICC needs rows
         self._options = Options(comm, CHOLESKY if is_small else _ITERATIVE)
         self._solver = new_solver(comm, self._options.prefix)
@@ -85,41 +150,63 @@ class Smoother:
         self._work: dict[int, tuple[Any, Any]] = {}
         self._assembled_for: tuple[int, float] | None = None
 
+    def _projectors(self, fixed: Array) -> Array:
+        """For each vertex, onto the combinations that are left free there."""
+        cells, facets = np.nonzero(fixed.any(axis=2))
+        vertices = self._dofs[cells[:, None], self._points.domain.cell.facet_vertices[facets]]
+        pairs = np.einsum("fi,fj->fij", fixed[cells, facets], fixed[cells, facets])
+        pairs = np.repeat(pairs[:, None], vertices.shape[1], axis=1)
+        strengths, axes = np.linalg.eigh(self._sums.total(vertices, pairs))
+        is_free = strengths <= _CORNER * strengths[:, -1:]
+        return (axes * is_free[:, None]) @ axes.swapaxes(1, 2)
+
     def _assemble(self, length: float) -> None:
         points = self._points
-        self._weights = points.volumes
+        self._weights = damped = points.volumes
         if (width := points.domain.width) is not None:
-            self._weights = self._weights * points.values(width)[..., 0]
+            # Across a tube the frame turns, as it does around an axis.
+            breadth = points.values(width)[..., 0]
+            turning = self._turns * points.gradient(width)[..., 0, 0] / breadth
+            self._weights = self._weights * breadth
+            damped = self._weights * (1 + (length * turning) ** 2)
         stretched = points.inverse_jacobians * (length * self._axes)
         metric = self._weights[..., None, None] * (stretched @ stretched.swapaxes(-1, -2))
         stiffness = np.einsum("qvr,qws->qrsvw", self._gradients, self._gradients)
         mass = np.einsum("qv,qw->qvw", self._shapes, self._shapes)
-        self._matrix.fill(np.tensordot(metric, stiffness, 3) + np.tensordot(self._weights, mass, 1))
+        scalar = np.tensordot(metric, stiffness, 3) + np.tensordot(damped, mass, 1)
+        free = self._free[self._dofs]
+        blocks = scalar[..., None, None] * (free[:, :, None] @ free[:, None])
+        own = np.arange(free.shape[1])
+        blocks[:, own, own] = scalar[:, own, own, None, None] * np.eye(self._block)
+        self._matrix.fill(blocks.swapaxes(2, 3))
         self._matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
         self._solver.setOperators(self._matrix.mat)
         self._assembled_for = points.domain.moves, length
 
     def apply(self, values: Array, length: float) -> Array:
-        """From (cells, points, components) to the same."""
+        """From (cells, points, copies, components) to the same."""
         if self._assembled_for != (self._points.domain.moves, length):
             self._assemble(length)
-        loads, solution = self._work_for(values.shape[2])
-        by_node = self._sums.total(self._dofs, self._shapes.T @ (self._weights[..., None] * values))
+        copies = values.shape[2]
+        loads, solution = self._work_for(copies)
+        by_cell = np.einsum("qv,cq,cqki->cvik", self._shapes, self._weights, values, optimize=True)
+        by_node = self._free @ self._sums.total(self._dofs, by_cell)
         if self._points.comm.allreduce(not np.isfinite(by_node).all()):
             raise SolverError("a stress or strain rate that was to be smoothed is not finite")
-        loads.getDenseArray()[:] = by_node[: self._size]
+        loads.getDenseArray()[:] = by_node[: self._size].reshape(-1, copies)
         with self._options.blamed():
             self._solver.matSolve(loads, solution)
         if (reason := self._solver.getConvergedReason()) < 0:
             raise SolverError(
                 f"the smoothing failed (PETSc's reason {reason}); lower ice.stress_smoothing"
             )
-        by_node = self._sums.total(np.arange(self._size), solution.getDenseArray(readonly=True))
-        return self._shapes @ by_node[self._dofs]
+        found = solution.getDenseArray(readonly=True).reshape(self._size, self._block, copies)
+        by_node = self._sums.total(np.arange(self._size), found)
+        return np.einsum("qv,cvik->cqki", self._shapes, by_node[self._dofs], optimize=True)
 
     def _work_for(self, count: int) -> tuple[Any, Any]:
         if count not in self._work:
-            sizes = (self._size, None), (None, count)
+            sizes = (self._size * self._block, None), (None, count)
             loads = PETSc.Mat().createDense(sizes, comm=self._points.comm)
             loads.setUp()
             loads.assemble()

@@ -24,6 +24,7 @@ class Sweeper:
         self.kernel, self.halo, self.priority = kernel, faces.halo, faces.priority
         self.streamtubes = streamtubes(faces.points.domain)
         self.sweeps = 0
+        self.only: NDArray | None = None  # marks the cells to solve, if not all are wanted
         self._cells = self.halo.comm.allreduce(len(self.priority))
 
     def solve(self, equation: Equation, values: Array, tolerance: float, cold: bool) -> float:
@@ -66,6 +67,7 @@ class Sweeper:
         sums = np.zeros(2)
 
         def solve(cells: NDArray[np.int32]) -> None:
+            cells = cells if self.only is None else cells[self.only[cells]]
             sums[:] += self.kernel.solve(equation, values, cells, tolerance, cold=cold)
 
         schedule.run(solve, values)

@@ -92,11 +92,14 @@ class MovingSurface(Carried):
             surface, speed = np.hsplit(state[self.name], 2)
             domain.fill(domain.surface, surface)
             domain.fill(self.mesh_velocity, speed)
-            rise = domain.at_nodes(domain.surface) - self._first_surface
-            domain.lift(self._first_z + self._height * rise)
+            domain.lift(self._first_z + self._height * self.rise())
 
     def outputs(self) -> State:
         return {}
+
+    def rise(self) -> Array:
+        """Since the mesh was made, above each node."""
+        return self._domain.at_nodes(self._domain.surface) - self._first_surface
 
     def step_error(self, expected: Array, first: Array) -> float:
         """How far the surface is from the `expected` state, for its travel since the `first`."""

@@ -1,0 +1,64 @@
+"""A virtual core as a user gets it: with its error bars, and with notes on what is doubtful."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from caffe_fem.parameters.fields import Array
+from caffe_fem.results.core import NoIceError, core_columns, describe, sample_core
+from caffe_fem.results.error_bars import ErrorBars
+from caffe_fem.results.fields import Fields
+
+_UNRESOLVED_RANGE = 0.08  # of an entry of a2 among one cell's points
+_NOTABLE_SHARE = 0.1  # of a core's length
+
+
+def drill(
+    fields: Fields, at: float | Sequence[float], trace: bool = True
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """The columns of a vertical core at x or (x, y), and its notes by kind."""
+    core = core_columns(fields, at, trace=trace)
+    doubts = dict(_doubts(fields, at, core))
+    if "errors" in fields.attributes:
+        bars = ErrorBars(fields, at, core, trace)
+        core |= bars.columns()
+        doubts["errors"] = bars.verdict()
+    if not fields.converged:
+        doubts["converged"] = "the numbers are not a solution, as the flow did not converge."
+    where = f"In the core at {describe(np.atleast_1d(at))}"
+    return core, {kind: f"{where}, {text}" for kind, text in doubts.items()}
+
+
+def notes_on_cores(fields: Fields, places: Sequence[Sequence[float]]) -> dict[str, str]:
+    """The first of each kind, among cores at these places or else in the middle."""
+    notes: dict[str, str] = {}
+    for place in places or [fields.extent[:, :-1].mean(axis=0).tolist()]:
+        try:
+            if len(place) == fields.dimension - 1:
+                notes = drill(fields, place, trace=False)[1] | notes
+        except NoIceError:  # the figures say so
+            continue
+    notes.pop("converged", None)
+    return notes
+
+
+def _doubts(
+    fields: Fields, at: float | Sequence[float], core: dict[str, Array]
+) -> Iterator[tuple[str, str]]:
+    depth = core["depth"]
+    if fields.attributes.get("inflow") == "given" and (rows := core["from_side"] > 0.5).sum() > 1:
+        yield (
+            "side",
+            f"the ice from {depth[rows][0]:.0f} to {depth[rows][-1]:.0f} m deep entered through a "
+            "side (see the column from_side), so its age and fabric only count from there. "
+            'Lengthen the mesh upstream, or set fabric.inflow = "column".',
+        )
+    if fields.attributes.get("model") in ("sphere", "exact") and "errors" not in fields.attributes:
+        rows = sample_core(fields, at, ("a2_range",))["a2_range"] > _UNRESOLVED_RANGE
+        if rows.mean() > _NOTABLE_SHARE:
+            yield (
+                "unresolved",
+                f"from {depth[rows][0]:.0f} m down the fabric changes too fast for the cells, and "
+                "its eigenvalues may be off by 0.1. Use more layers, or set output.errors = true "
+                "to see by how much.",
+            )
