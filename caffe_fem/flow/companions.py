@@ -18,9 +18,9 @@ from caffe_fem.parameters.geometry import Extrusion, Geometry
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.results.snapshot import Snapshot
 
-_TOLERANCE = 1e-3  # a bar needs only its first digits
+_TOLERANCE = 2e-3  # a bar needs only its first digits
 _ROUGH = 0.02  # a last change of ln E that makes even those doubtful
-_FEWEST_STEPS = 10
+_FEWEST_STEPS = 8
 _LAYERS_OF_A_MESH_FILE = 6
 
 
@@ -51,7 +51,7 @@ def solve_companions(
     main, span = simulation.flow, simulation.span
     solver = replace(main.problem.solver, tolerance=max(main.problem.solver.tolerance, _TOLERANCE))
     if not span:
-        solver = replace(solver, max_iterations=max(simulation.iterations, _FEWEST_STEPS))
+        solver = replace(solver, max_iterations=max(simulation.iterations * 2 // 3, _FEWEST_STEPS))
     snapshots: dict[str, Snapshot] = {}
     runs = {}
     for variant in _variants(main):

@@ -9,6 +9,7 @@ from caffe_fem.transport.anderson import Anderson
 _MEMORY = 30
 _FIRST_PATIENCE = 5  # steps without progress
 _RELAXING_STEPS = 8
+_MOST_STRETCH = 2.5  # of a plain step, in cells that keep moving one way
 
 
 class Mixer:
@@ -40,9 +41,11 @@ class Mixer:
             self._relaxing = _RELAXING_STEPS
         elif self._relaxing:
             swings = np.sum(residual * self._last_residual, axis=1, keepdims=True) < 0
-            self._damping = np.clip(self._damping * np.where(swings, 0.5, 1.25), 0.03, 1.0)
+            self._damping = np.clip(
+                self._damping * np.where(swings, 0.5, 1.25), 0.03, _MOST_STRETCH
+            )
         if not self._relaxing:
-            return self._anderson.next(state, state + self._damping * residual)
+            return self._anderson.next(state, state + self._damping.clip(max=1) * residual)
         self._relaxing -= 1
         self._last_residual = residual
         return state + np.clip(self._damping * residual, -1.0, 1.0)

@@ -47,9 +47,9 @@ def _divide(flow: Coupling) -> dict[str, Any]:
             and drop > _MISSED_HEIGHT * relief.span
         ):
             note(
-                f"The ice divides at {describe(place.round())}, but the smoothed surface is "
-                f"highest {distance:.0f} m from there, at {describe(summit.round())}. Check the walls and "
-                "the fluxes; outflows without a flux put the divide under the summit."
+                f"The ice divides at {describe(place.round())}, {distance:.0f} m from the summit "
+                f"of the smoothed surface at {describe(summit.round())}. Check the walls and the "
+                "fluxes; outflows without a flux put the divide under the summit."
             )
     return {"divide": dict(zip("xy", place.tolist(), strict=False))}
 

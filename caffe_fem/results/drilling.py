@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.core import NoIceError, core_columns, describe, sample_core
+from caffe_fem.results.core import NoIceError, core_columns, describe
 from caffe_fem.results.error_bars import ErrorBars
 from caffe_fem.results.fields import Fields
+from caffe_fem.results.tables import A2_COLUMNS
 
-_UNRESOLVED_RANGE = 0.08  # of an entry of a2 among one cell's points
-_NOTABLE_SHARE = 0.1  # of a core's length
+# Jumps of an entry of a2 from cell to cell: where doubt begins, and what makes it plain.
+_DOUBTFUL_JUMP, _UNRESOLVED_JUMP = 0.015, 0.04
+_LOWEST = 0.95  # of the depth; no mesh resolves the very bed
 
 
 def drill(
@@ -18,7 +20,7 @@ def drill(
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """The columns of a vertical core at x or (x, y), and its notes by kind."""
     core = core_columns(fields, at, trace=trace)
-    doubts = dict(_doubts(fields, at, core))
+    doubts = dict(_doubts(fields, core))
     if "errors" in fields.attributes:
         bars = ErrorBars(fields, at, core, trace)
         core |= bars.columns()
@@ -42,9 +44,7 @@ def notes_on_cores(fields: Fields, places: Sequence[Sequence[float]]) -> dict[st
     return notes
 
 
-def _doubts(
-    fields: Fields, at: float | Sequence[float], core: dict[str, Array]
-) -> Iterator[tuple[str, str]]:
+def _doubts(fields: Fields, core: dict[str, Array]) -> Iterator[tuple[str, str]]:
     depth = core["depth"]
     if fields.attributes.get("inflow") == "given" and (rows := core["from_side"] > 0.5).sum() > 1:
         yield (
@@ -54,11 +54,12 @@ def _doubts(
             'Lengthen the mesh upstream, or set fabric.inflow = "column".',
         )
     if fields.attributes.get("model") in ("sphere", "exact") and "errors" not in fields.attributes:
-        rows = sample_core(fields, at, ("a2_range",))["a2_range"] > _UNRESOLVED_RANGE
-        if rows.mean() > _NOTABLE_SHARE:
+        a2 = np.array([core[name][depth < _LOWEST * depth[-1]] for name in A2_COLUMNS])
+        jumps = abs(np.diff(a2, 2)).max(axis=0)
+        if jumps.max(initial=0) > _UNRESOLVED_JUMP:
             yield (
                 "unresolved",
-                f"from {depth[rows][0]:.0f} m down the fabric changes too fast for the cells, and "
-                "its eigenvalues may be off by 0.1. Use more layers, or set output.errors = true "
-                "to see by how much.",
+                f"from {depth[(jumps > _DOUBTFUL_JUMP).argmax()]:.0f} m down the fabric changes "
+                "too fast for the cells, and its eigenvalues may be off by 0.1 or more. Use more "
+                "layers, and set output.errors = true to see what is left.",
             )

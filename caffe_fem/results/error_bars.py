@@ -10,8 +10,10 @@ from caffe_fem.results.fields import Fields
 
 QUANTITIES = ("vx", "age", "eigenvalue_1", "enhancement")
 _RELATIVE = ("age", "enhancement")  # these span decades, so their logarithms are compared
-# The error of the run, for each unit by which its companion differs. See `benchmarks/coverage.py`.
-_FACTORS = {"mesh": 0.7, "sphere": 0.5, "smoothing": 1.0}
+_CAUSES = ("mesh", "sphere", "smoothing")
+# A run that has converged is off by this share of its distance from the coarser companion. Where
+# the two differ much in ln E, neither has, and the share rises to 1. See `benchmarks/coverage.py`.
+_CONVERGED_SHARE = 0.25
 _YOUNGEST = 0.01  # of a core's median age; keeps the surface's logarithm finite
 
 
@@ -41,7 +43,9 @@ class ErrorBars:
             with np.errstate(invalid="ignore"):  # infinite ages
                 gaps = np.where(ours == theirs, 0.0, abs(ours - theirs))
             nearby = (np.where(np.isinf(gaps), 0, gaps)[:, None] * is_near).max(axis=2)
-            part = _FACTORS[about["cause"]] * np.maximum(gaps, nearby)
+            part = np.maximum(gaps, nearby)
+            if about["cause"] != "smoothing":
+                part *= (_CONVERGED_SHARE + nearby[-1]) / (1 + nearby[-1])
             self.parts[about["cause"]] = np.maximum(part, self.parts.get(about["cause"], 0))
 
     def _measures(self, core: Mapping[str, Array]) -> Array:
@@ -54,14 +58,12 @@ class ErrorBars:
             ]
         )
 
-    def columns(self, causes: Sequence[str] = tuple(_FACTORS)) -> dict[str, Array]:
-        """Half-widths. The two meshes' errors add up; the smoothing's is independent of them."""
+    def columns(self, causes: Sequence[str] = _CAUSES) -> dict[str, Array]:
+        """Half-widths, as the sum of these causes' parts."""
         none = np.zeros((len(QUANTITIES), len(self._core["depth"])))
-        mesh, sphere, smoothing = (
-            self.parts.get(c, none) if c in causes else none for c in _FACTORS
-        )
+        total = sum((self.parts.get(cause, none) for cause in causes), none)
         columns = {}
-        for name, size in zip(QUANTITIES, np.hypot(mesh + sphere, smoothing), strict=True):
+        for name, size in zip(QUANTITIES, total, strict=True):
             if name in _RELATIVE:
                 value = self._core[name] + self._offsets.get(name, 0)
                 with np.errstate(invalid="ignore", over="ignore"):

@@ -16,7 +16,7 @@ from caffe_fem.results.snapshot import MESH, Snapshot, further_names, joined
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
 _NAME, COMPANIONS = "fields", "errors"
-_SOURCES = {"enhancement": "log_enhancement", "cell_age": "age", "a2_range": "a2"}
+_SOURCES = {"enhancement": "log_enhancement", "cell_age": "age"}
 _CELLS_AT_ONCE = 4096
 
 

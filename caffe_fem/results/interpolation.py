@@ -22,7 +22,7 @@ class Sampler:
         self.linear = Lagrange(snapshot.point_reference, 1, simplex)
 
     def values(self, names: tuple[str, ...], cells: NDArray, points: Array) -> dict[str, Array]:
-        """Stored fields, `enhancement`, `cell_age` or `a2_range`; scalars are kept in range."""
+        """Stored fields, `enhancement` or `cell_age`; the scalars are kept in their ranges."""
         nodal = self.snapshot.nodal
         found = {}
         if any(name in nodal for name in names):
@@ -41,8 +41,6 @@ class Sampler:
             return self._age(cells, weights)
         if name == "cell_age":
             return stored["age"].mean(axis=1)[cells]
-        if name == "a2_range":
-            return np.ptp(stored["a2"], axis=1).max(axis=1)[cells]
         if name == "enhancement":
             logarithm = combine(weights, np.maximum(stored["log_enhancement"][cells], -700))
             least, most = attributes.get("enhancement_min", 0), attributes.get("enhancement_max")

@@ -109,14 +109,21 @@ def test_an_axisymmetric_dome_spreads_evenly(left):
     ],
     ids=["plane", "round", "3-D"],
 )
-def test_outflow_carries_the_snowfall_in_a_shallow_ice_profile(setup, snowfall):
+def test_outflow_carries_the_snowfall(setup, snowfall):
     flow = Flow(*setup).solve()
     assert flow.flux("surface") == pytest.approx(-snowfall, rel=1e-10)
     assert flow.flux("right") == pytest.approx(snowfall, rel=1e-10)
-    edge = flow.at["x"] == 20_000
-    profile = 1 - (flow.at["depth"] / flow.at["thickness"])[edge] ** 4
-    speed = flow.velocity[edge, 0]
-    np.testing.assert_allclose(speed / speed.max(), profile, atol=1e-9)
+
+
+@pytest.mark.parametrize("friction", [None, 0.002])
+def test_a_slab_passes_an_outflow_as_it_would_go_on(friction):
+    sliding = 0 if friction is None else WEIGHT * 1000 * np.sin(np.radians(0.5)) / friction
+    bed = {} if friction is None else {"bed": Slip(friction=friction)}
+    outflow = Outflow(flux=1000 * (sliding + 0.8 * 23.6387))
+    flow = Flow(slab(periodic=()), {**bed, "right": outflow}).solve()
+    exact = sliding + 23.6387 * (1 - (flow.at["depth"] / 1000) ** 4)
+    assert flow.largest(flow.velocity[..., 0] - exact) < 0.03
+    assert flow.largest(flow.velocity[..., 1]) < 0.03
 
 
 def test_outflows_without_a_flux_share_what_is_left():

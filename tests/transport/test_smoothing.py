@@ -23,6 +23,10 @@ def prepared(cells, horizontal_only=False, **more):
     return domain, Smoother(points, horizontal_only), domain.variables(points.reference)
 
 
+def applied(smoother, values, length):
+    return smoother.apply(values[..., None], length)[..., 0]
+
+
 @pytest.mark.ranks(1, 3)
 def test_each_wave_is_damped_by_its_own_factor(monkeypatch):
     for horizontal_only, most_factored in ((False, 10**6), (True, 10**6), (False, 0), (True, 0)):
@@ -30,22 +34,26 @@ def test_each_wave_is_damped_by_its_own_factor(monkeypatch):
         _, smoother, at = prepared((24, 24), horizontal_only)
         waves = np.stack([1 + 0 * at["x"], np.cos(ALONG * at["x"]), np.cos(UP * at["z"])], axis=-1)
         factors = 1 / (1 + (LENGTH * np.array([0, ALONG, 0 if horizontal_only else UP])) ** 2)
-        assert np.abs(smoother.apply(waves, LENGTH) - factors * waves).max(initial=0) < 1e-3
+        assert np.abs(applied(smoother, waves, LENGTH) - factors * waves).max(initial=0) < 1e-3
 
 
 def test_an_axisymmetric_wave_is_a_bessel_function():
     _, smoother, at = prepared((60, 1), width=lambda at: at["x"])
     number = jn_zeros(1, 1)[0] / 3000
     wave = j0(number * at["x"])[..., None]
-    assert np.abs(smoother.apply(wave, LENGTH) - wave / (1 + (LENGTH * number) ** 2)).max() < 1e-3
+    assert (
+        np.abs(applied(smoother, wave, LENGTH) - wave / (1 + (LENGTH * number) ** 2)).max() < 1e-3
+    )
 
 
 def test_it_follows_a_moved_mesh():
     domain, smoother, at = prepared((1, 1, 24))
     wave = np.cos(UP * at["z"])[..., None]
-    smoother.apply(wave, LENGTH)
+    applied(smoother, wave, LENGTH)
     domain.lift(2 * domain.nodes[..., -1])
-    assert np.abs(smoother.apply(wave, LENGTH) - wave / (1 + (LENGTH * UP / 2) ** 2)).max() < 1e-3
+    assert (
+        np.abs(applied(smoother, wave, LENGTH) - wave / (1 + (LENGTH * UP / 2) ** 2)).max() < 1e-3
+    )
 
 
 def test_a_bare_mesh_keeps_the_mean():
@@ -59,4 +67,4 @@ def test_a_bare_mesh_keeps_the_mean():
 def test_a_nan_is_reported():
     _, smoother, at = prepared((2, 2))
     with pytest.raises(SolverError, match="not finite"):
-        smoother.apply(np.nan * at["x"][..., None], LENGTH)
+        applied(smoother, np.nan * at["x"][..., None], LENGTH)
