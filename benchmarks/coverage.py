@@ -15,7 +15,7 @@ from benchmarks.harness import markdown_table
 from benchmarks.random_cases import random_case
 
 REQUIRED_SHARE, LARGEST_EXCESS = 0.9, 3.0
-# The bars were designed on 2900 to 2909. A channel's much finer run would take many minutes.
+# A channel's much finer run would take many minutes.
 SEEDS = [seed for seed in range(3000, 3028) if random_case(seed)[0] != "channel"]
 _PLACES = (0.02, 0.31, 0.73)  # shares of the length; the first is beside any half divide
 _FINER = {2: 4.0, 3: 2.5}  # times the cells each way, by dimension

@@ -54,7 +54,7 @@ class Run:
 
 
 DIVIDE = Job("flow-2d/divide").on(40, 16)
-DOME = Job("dome")
+DOME = Job("dome", ("output.errors=false", "geometry.layer_ratio=1")).on(14, 14, 8)
 
 
 def _new_folder() -> Path:

@@ -41,7 +41,8 @@ stokes = LinearProblem(
 for _ in range(100):
     stokes.solve()
     assert stokes.solver.getConvergedReason() > 0
-    if fabric.advance(velocity, viscosity=viscosity, temperature=temperature) < 1e-3:
+    change = fabric.advance(velocity, viscosity=viscosity, temperature=temperature, mirrors=divide)
+    if change < 1e-3:
         break
 else:
     raise SystemExit("ln E did not converge")

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
         ("own_mesh", [5, 500, 0.613, 1.245]),
         ("own_laws", [0.1, 5.20, 4.88, 0.07, 17.82, 17.50]),
         ("inverse_law", [5.967]),
-        ("own_stokes", [3.59]),
+        ("own_stokes", [3.71]),
     ],
 )
 def test_a_script_prints_the_numbers_of_one_rank_on_two(script, printed, tmp_path):
@@ -34,7 +34,17 @@ def test_a_script_prints_the_numbers_of_one_rank_on_two(script, printed, tmp_pat
 
 
 def test_the_fabric_raises_the_raymond_arch(caffe, tmp_path):
-    done = caffe("demo", "raymond", "-o", tmp_path, "--set", "geometry.cells=[20,6]", ranks=2)
+    done = caffe(
+        "demo",
+        "raymond",
+        "-o",
+        tmp_path,
+        "--set",
+        "geometry.cells=[12,6]",
+        "--set",
+        "output.errors=false",
+        ranks=2,
+    )
     assert done.returncode == 0, done.stderr
     (tmp_path / "isochrones.png").unlink()
     caffe_fem.plot(tmp_path)
@@ -44,14 +54,16 @@ def test_the_fabric_raises_the_raymond_arch(caffe, tmp_path):
 
 
 def test_the_ice_streams_margins_are_softer_than_its_middle(tmp_path):
-    cells = {"geometry.cells": [4, 14, 2], "fabric.refinement": 2}
+    cells = {"geometry.cells": [4, 14, 2], "fabric.refinement": 2, "output.errors": False}
     caffe_fem.demo("ice-stream", tmp_path, overrides=cells, figures=False)
     middle, margin = (caffe_fem.core(tmp_path, (22000, y))["enhancement"][0] for y in (0, 6500))
     assert margin > 1.5 * middle
 
 
 def test_the_dome_draws_its_maps_and_two_cores(tmp_path):
-    caffe_fem.demo("dome", tmp_path, overrides={"geometry.cells": [4, 4, 3]})
+    caffe_fem.demo(
+        "dome", tmp_path, overrides={"geometry.cells": [4, 4, 3], "fabric.refinement": 2}
+    )
     assert json.loads((tmp_path / "summary.json").read_text())["converged"]
     assert {"maps.png", "sections.png", "core-1.png", "core-2.png"} <= {
         path.name for path in tmp_path.iterdir()

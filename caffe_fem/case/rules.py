@@ -4,7 +4,7 @@ import re
 from math import prod
 
 from caffe_fem.case import schema
-from caffe_fem.case.validation import Document
+from caffe_fem.case.validation import Document, checked
 from caffe_fem.errors import InputError
 from caffe_fem.messages import listed, nearest, note, quoted
 
@@ -224,4 +224,8 @@ def default_boundaries(document: Document) -> Document:
     types = {"bed": "no_slip", "surface": "free"}
     if "outline" in geometry or set(open_sides(geometry)) - named.keys():
         types["sides"] = "cryostatic"
-    return {name: {"type": kind} for name, kind in types.items() if name not in named}
+    return {
+        name: {"type": kind} | checked(schema.BOUNDARY_TYPES[kind], {}, name)
+        for name, kind in types.items()
+        if name not in named
+    }

@@ -305,7 +305,7 @@ ACCUMULATION = (TIME.keys or {})["accumulation"]
 VISCOSITY = field(Range(0, unit="MPa yr", above_low=True))
 
 # Keys that are younger than checkpoints. At its default, none is part of a case's digest.
-LATER_KEYS = {
+LATER_KEYS: dict[str, dict[str, object]] = {
     "geometry": {"layer_ratio": 1.0},
     "fabric": {"inflow": "given"},
     "heat": {"frictional_heating": True, "basal_melt": False},

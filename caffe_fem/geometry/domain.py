@@ -6,6 +6,7 @@ from typing import Any
 import basix.ufl
 import dolfinx
 import numpy as np
+from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums, lasting_copy
 from caffe_fem.geometry.field_values import horizontal_variables, sample
@@ -110,7 +111,7 @@ class Domain:
         """The values of a scalar degree-2 function, such as `surface`, as (cells, nodes)."""
         return function.x.array[function.function_space.dofmap.list]
 
-    def facet_values(self, values: Array, facets: Mask) -> Array:
+    def facet_values(self, values: NDArray, facets: Mask) -> NDArray:
         """From (cells, nodes, ...) to (marked facets of owned cells, a facet's nodes, ...)."""
         cells, local = np.nonzero(facets[: self.owned_cells])
         return values[cells[:, None], self.cell.facet_nodes[local]]

@@ -12,8 +12,9 @@ QUANTITIES = ("vx", "age", "eigenvalue_1", "enhancement")
 _RELATIVE = ("age", "enhancement")  # these span decades, so their logarithms are compared
 _CAUSES = ("mesh", "sphere", "smoothing")
 # A run that has converged is off by this share of its distance from the coarser companion. Where
-# the two differ much in ln E, neither has, and the share rises to 1. See `benchmarks/coverage.py`.
-_CONVERGED_SHARE = 0.25
+# the two differ in ln E by more than `_APART`, neither has, and the share rises towards 1.
+_CONVERGED_SHARE, _APART = 0.3, 0.2
+_NEARBY = 0.6  # of a layer
 _YOUNGEST = 0.01  # of a core's median age; keeps the surface's logarithm finite
 
 
@@ -36,7 +37,7 @@ class ErrorBars:
             except NoIceError:  # a coarser outline may miss a place at its edge
                 cores[name] = np.full_like(cores[None], np.nan)
         # Two curves that cross are not thereby right, so nearby depths have a say.
-        is_near = abs(shares[:, None] - shares) <= self._about["layer"]
+        is_near = abs(shares[:, None] - shares) <= _NEARBY * self._about["layer"]
         self.parts: dict[str, Array] = {}
         for name, about in self._about["runs"].items():
             ours, theirs = cores[name], cores[about["against"]]
@@ -45,7 +46,7 @@ class ErrorBars:
             nearby = (np.where(np.isinf(gaps), 0, gaps)[:, None] * is_near).max(axis=2)
             part = np.maximum(gaps, nearby)
             if about["cause"] != "smoothing":
-                part *= (_CONVERGED_SHARE + nearby[-1]) / (1 + nearby[-1])
+                part *= (_CONVERGED_SHARE * _APART + nearby[-1]) / (_APART + nearby[-1])
             self.parts[about["cause"]] = np.maximum(part, self.parts.get(about["cause"], 0))
 
     def _measures(self, core: Mapping[str, Array]) -> Array:

@@ -81,7 +81,8 @@ class StoredFields:
 
     def on_whole(self, names: Collection[str], work: Callable[[Snapshot], Any]) -> Any:
         """What `work` makes of the named fields on all cells."""
-        return work(joined(self.within(*self.extent[:, :-1], names)))
+        low, high = self.extent[:, :-1]
+        return work(joined(self.within(low, high, names)))
 
     def within(self, low: Array, high: Array, names: Collection[str]) -> Iterator[Snapshot]:
         """The named fields on the cells that may reach into a horizontal box."""

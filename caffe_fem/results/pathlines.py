@@ -86,7 +86,7 @@ class Pathlines:
         return Origins(
             age=np.where(is_bed & (exits == 0), np.inf, years * known),
             place=combine(weights, snapshot.coordinates[cells]) * known[:, None],
-            from_side=from_side * known,
+            from_side=known * from_side,
         )
 
     def _step(self, cells: NDArray, start: Array, length: Array) -> tuple[NDArray, ...]:

@@ -42,7 +42,7 @@ class Snapshot:
     coordinates: Array  # (n, nn, dim)
     on_surface: NDArray  # (n, nn)
     node_ids: NDArray  # (n, nn), the velocity's global node numbers
-    nodal: dict[str, Array]
+    nodal: dict[str, NDArray]
     pointwise: dict[str, Array]
     attributes: dict[str, Any] = field(default_factory=dict)
 
@@ -68,9 +68,10 @@ class Snapshot:
 
 def joined(pieces: Iterable[Snapshot]) -> Snapshot:
     first, *_ = every = list(pieces)
+    mesh: Any = {name: np.concatenate([getattr(one, name) for one in every]) for name in MESH}
     return replace(
         first,
-        **{name: np.concatenate([getattr(one, name) for one in every]) for name in MESH},
+        **mesh,
         nodal={n: np.concatenate([one.nodal[n] for one in every]) for n in first.nodal},
         pointwise={n: np.concatenate([one.pointwise[n] for one in every]) for n in first.pointwise},
     )

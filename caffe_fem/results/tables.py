@@ -26,10 +26,7 @@ def write_csv(folder: OutputFolder, name: str, columns: Mapping[str, ArrayLike])
 def csv_text(columns: Mapping[str, ArrayLike], *, header: bool = True) -> str:
     """Numbers get twelve digits; text is written so that no spreadsheet runs it as a formula."""
     text = io.StringIO()
-    writer = csv.writer(
-        text,
-        lineterminator="\n",
-    )
+    writer = csv.writer(text, lineterminator="\n")
     if header:
         writer.writerow(map(_cell, columns))
     cells = (map(_cell, np.asarray(values, dtype=object).tolist()) for values in columns.values())

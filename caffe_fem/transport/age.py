@@ -63,12 +63,13 @@ class Age(Carried):
         That is d(age)/dt = 1, with the time step taken in the age itself.
         """
         points, scale, step = self.points, self.scale, motion.step
-        gain, loss, least = 0.0, 1 / scale, youth(2 * OLDEST, scale)
+        gain, least = 0.0, youth(2 * OLDEST, scale)
+        loss = np.full_like(guess, 1 / scale)
         if step:
             gain, start = 1 / step.length, np.maximum(step.start[self.name], -scale / 2)
             loss += gain / youth(start, scale)
             least = 0.75 * gain / loss
-        at_sides = self.column and youth(self.column.values.clip(min=0), scale)
+        at_sides = youth(self.column.values.clip(min=0), scale) if self.column else None
         found = youth(guess.clip(min=0), scale)
         for _ in range(_MOST_ROUNDS):
             about = np.maximum(found, least)
@@ -77,7 +78,7 @@ class Age(Carried):
             if points.mean((missed / (about + 0.01)) ** 2) < 1e-7:
                 break
         # New ice may overshoot to a slightly negative age, which the next step needs as it is.
-        found = points.bounded(found, youth(2 * OLDEST, scale), 2.0)
+        found = points.bounded(found, float(youth(2 * OLDEST, scale)), 2.0)
         self.values = scale * (1 / found - 1)
 
     def set(self, age: Array) -> None:

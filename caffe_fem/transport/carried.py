@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
-from caffe_fem.geometry.reference import Indices, Mask
+from caffe_fem.geometry.reference import Mask
 from caffe_fem.geometry.variables import MeshVariables
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics import effective_strain_rate
@@ -80,7 +81,7 @@ class Motion:
         return bool(through_sides > 1e-6 * everywhere)
 
     @cached_property
-    def _order(self) -> Indices:
+    def _order(self) -> NDArray:
         return Schedule(self.advection, self.faces.halo, self.faces.priority).order
 
     @cached_property

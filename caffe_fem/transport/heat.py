@@ -204,7 +204,7 @@ class HeatBalance(Carried):
         heat, kelvin = self._heat, self.temperature + MELTING_POINT
         k = ICE_CONDUCTIVITY if heat.conductivity == "ice" else (heat.conductivity, 0)
         c = _ICE_CAPACITY if heat.heat_capacity == "ice" else (heat.heat_capacity, 0)
-        warming, k, c = (fem.Constant(mesh, np.float64(v)) for v in (_WATT / _SCALE, k, c))
+        warming, k, c = (fem.Constant(mesh, np.array(v, float)) for v in (_WATT / _SCALE, k, c))
         conductivity = warming * k[0] * ufl.exp(-k[1] * kelvin)
         capacity = fem.Constant(mesh, self._ice.density * 1e-6 / _SCALE) * (c[0] + c[1] * kelvin)
         # Stand-ins for what a case lacks keep this one form for each type of cell.

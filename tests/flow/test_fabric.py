@@ -304,9 +304,7 @@ def test_the_fabric_beside_a_flows_velocity_is_that_of_the_flow():
     flow.solve()
     ice, model = flow.velocity.function_space.mesh, flow._coupling.problem.fabric
     tags, fabric = meshes.tags_of(ice), Fabric(ice, model, smoothing=50.0)
-    fabric.advance(
-        flow.velocity, walls=tags.indices[np.isin(tags.values, [meshes.BED, meshes.LEFT])]
-    )
+    fabric.advance(flow.velocity, walls=tags.find(meshes.BED), mirrors=tags.find(meshes.LEFT))
     assert fabric.log_enhancement.x.array == pytest.approx(
         flow.fabric.log_enhancement.x.array, abs=1e-4
     )

@@ -142,9 +142,10 @@ def test_many_short_advances_equal_one_long_one():
 def test_advancing_from_the_steady_state_stays_there():
     flow = divide(heat=Heat(surface_temperature=-30))
     flow.solve()
-    steady = flow.core(3100)
+    steady, age = flow.core(3100), flow.age.x.array.copy()
     assert flow.advance(1000, step=500).converged
-    assert_same_cores(flow.core(3100), steady, 2e-3)
+    assert_same_cores(flow.core(3100) | {"age": steady["age"]}, steady, 2e-3)  # that one is traced
+    assert flow.age.x.array == pytest.approx(age, rel=2e-3)
     assert flow.solve().iterations <= 3
 
 

@@ -81,9 +81,9 @@ def test_one_stress_serves_the_flow_the_heating_and_the_output(record_property):
     record_property("error", f"stress within {error:.0e}")
     assert error < 1e-5 and core["vx"][-1] == pytest.approx(sliding, rel=1e-5)
     heating = stress_of(sliding) * (10 - sliding) / 1000 * 1e6 / YEAR
-    assert core["temperature"] == pytest.approx(
-        -30 + heating * (1e6 - core["z"] ** 2) / 4.2, abs=1e-3
-    )
+    friction = stress_of(sliding) * sliding * 1e6 / YEAR
+    warming = heating * (1e6 - core["z"] ** 2) / 4.2 + friction * core["depth"] / 2.1
+    assert core["temperature"] == pytest.approx(-30 + warming, abs=1e-3)
 
 
 @pytest.mark.parametrize("exponent", [0.5, 1.0, 5.0])

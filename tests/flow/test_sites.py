@@ -235,7 +235,7 @@ def test_error_bars_cover_the_exact_core_and_name_their_largest_cause(shared_pat
     error = abs(core["eigenvalue_1"] - thinned_a_zz(np.log(1000 / core["z"])))
     assert np.mean(error <= core["eigenvalue_1_error"]) > 0.9
     assert np.median(core["eigenvalue_1_error"] / error) < 5
-    assert "comes from the sphere" in notes_of(result) and "refinement = 3" in notes_of(result)
+    assert "comes from the mesh" in notes_of(result) and "cells = [4, 16]" in notes_of(result)
     flow = Flow.from_case(shared_path / "run.toml", changes | {"output.errors": True})
     flow.solve()
     assert flow.core(900)["age_error"][10:141] == pytest.approx(

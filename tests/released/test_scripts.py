@@ -19,7 +19,13 @@ pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize(("script", "printed"), [("api_0_1", "0.0739 0.663 0.01196 0.099 0.418")])
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("api_0_1", "0.0739 0.663 0.01196 0.099 0.418"),
+        ("own_stokes_0_1", "The largest enhancement is 3.59."),
+    ],
+)
 def test_a_script_prints_what_its_release_printed(script, printed, tmp_path):
     command = [sys.executable, HERE / f"{script}.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

@@ -4,6 +4,9 @@ from itertools import permutations, product
 
 import numpy as np
 
+from caffe_fem.messages import note
+from caffe_fem.results import drilling
+from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.flow import write_flow_results
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.snapshot import Snapshot
@@ -107,3 +110,10 @@ def write(path, whole, comm=None, convergence=None):
     with OutputFolder(path, comm) as folder:
         write_flow_results(folder, comm, share_of(whole, comm), convergence)
     return path
+
+
+def drill(path, at):
+    columns, notes = drilling.drill(StoredFields(path), at)
+    for text in notes.values():
+        note(text)
+    return columns

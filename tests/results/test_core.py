@@ -4,10 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from caffe_fem.errors import InputError
-from caffe_fem.results.core import drill
 from caffe_fem.results.interpolation import Sampler
 from tests.results import synthetic
-from tests.results.synthetic import CELL_TYPES, LENGTH, WIDTH
+from tests.results.synthetic import CELL_TYPES, LENGTH, WIDTH, drill
 
 
 @pytest.fixture(scope="module", params=CELL_TYPES)

@@ -5,12 +5,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from caffe_fem.results.core import drill
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.paraview import TimeSeries
 from caffe_fem.results.tables import read_csv
 from tests.results import synthetic
-from tests.results.synthetic import CELL_TYPES
+from tests.results.synthetic import CELL_TYPES, drill
 
 KINDS = {"Float64": "<f8", "Float32": "<f4", "Int64": "<i8", "UInt8": "u1"}
 # For VTK's cells: the corners that each further node lies between.

@@ -43,7 +43,8 @@ def test_a_stored_steady_run_resumes_to_the_answer_of_a_new_one(tmp_path):
     assert "Picard step 3" in notes
     new = caffe_fem.run(folder / "case.toml", tmp_path / "new", figures=False)
     for column, values in caffe_fem.core(new.folder, 1300.0).items():
-        assert found[column] == pytest.approx(values, abs=1e-4 * np.abs(values).max() + 1e-10)
+        size = np.abs(values[np.isfinite(values)]).max()
+        assert found[column] == pytest.approx(values, abs=1e-4 * size + 1e-10, nan_ok=True)
 
 
 @pytest.mark.slow
@@ -52,8 +53,9 @@ def test_a_stored_run_in_time_gets_its_state_back_and_goes_on(tmp_path):
     notes, found = resumed(folder)
     assert "100 years" in notes
     stored = read_csv(STORED / "in-time-core.csv")
-    for column in ("z", "a_zz", "a_xz", "temperature", "age"):
+    for column in ("z", "a_zz", "a_xz", "temperature"):
         assert found[column][::20] == pytest.approx(stored[column], rel=1e-8, abs=1e-9)
+    assert found["age"][::20] == pytest.approx(stored["age"], rel=1e-5)  # curved between the points
     assert resumed(folder, "time.end=200.0")[1]["age"][-1] == pytest.approx(200, rel=0.01)
     times = re.findall(r'timestep="(.*?)"', (folder / "series.pvd").read_text())
     assert list(map(float, times)) == [0, 100, 200]

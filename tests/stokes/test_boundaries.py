@@ -31,7 +31,7 @@ def test_defaults_and_sides():
         return {f.name: (f.constraint, f.traction) for f in Flow(*setup).stokes.terms.faces}
 
     found = conditions(box((2, 2, 2)), {"sides": Slip(), "back": Cryostatic()})
-    wall, weight = (Constraint(), Traction()), (None, Traction(cryostatic=True))
+    wall, weight = (Constraint(), Traction()), (None, Traction(cryostatic=True, shear=True))
     assert found == {
         "bed": (Constraint(sticks=True), Traction()),
         "surface": (None, Traction()),

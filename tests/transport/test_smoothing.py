@@ -58,7 +58,7 @@ def test_it_follows_a_moved_mesh():
 
 def test_a_bare_mesh_keeps_the_mean():
     square = meshes.create_unit_square(WORLD, 5, 5)
-    values = np.random.default_rng(0).normal(size=(50, 3, 2))
+    values = np.random.default_rng(0).normal(size=(50, 3, 2, 1))
     smooth = Smoother(Points(adopt_mesh(square)), horizontal_only=False).apply(values, 0.3)
     np.testing.assert_allclose(smooth.mean(axis=(0, 1)), values.mean(axis=(0, 1)))
     assert smooth.std() < 0.2 * values.std()

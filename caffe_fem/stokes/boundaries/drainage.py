@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.geometry.relief import REACH, Relief
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.nodes import Nodes
@@ -91,7 +91,7 @@ def _twins(edges: Indices) -> Indices:
     return twins.reshape(edges.shape)
 
 
-def _flood(heights: Array, rims: Array, is_exit: Array, twins: Indices) -> tuple[Indices, Indices]:
+def _flood(heights: Array, rims: Array, is_exit: Mask, twins: Indices) -> tuple[Indices, Indices]:
     """The order in which water rising from the exits wets the facets, and by which edge."""
     sides = twins.shape[1]
     rank, spills = np.full((2, len(heights)), -1)

@@ -15,7 +15,7 @@ from caffe_fem.parameters.fields import Array, Field, evaluate, is_zero
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.ice_state import overburden
 from caffe_fem.stokes.boundaries.conditions import resolve
-from caffe_fem.stokes.boundaries.constraints import constrain
+from caffe_fem.stokes.boundaries.constraints import Constraints, constrain
 from caffe_fem.stokes.boundaries.fluxes import Crossing, balance
 from caffe_fem.stokes.boundaries.outflows import Outflows, PowerLaw, bed_drag
 from caffe_fem.stokes.boundaries.rigid import check_held
@@ -108,8 +108,9 @@ class BoundaryTerms:
         """Find the speeds across the boundaries."""
         domain = self._domain
         self.crossings = [Crossing(face, face.constraint) for face in self.faces if face.constraint]
-        for crossing in self.crossings if self.melt is not None else ():
-            crossing.melt(self.melt)
+        if self.melt is not None:
+            for crossing in self.crossings:
+                crossing.melt(self.melt)
         snow = [(load.face, load.supply()) for load in self._surface_loads]
         self.outflows.share(self.crossings, snow)
         self._outflow_loads = []
@@ -124,7 +125,7 @@ class BoundaryTerms:
             ]
         if self.is_closed:
             balance(domain, self.crossings, quiet)
-        self.constraints = constrain(self._nodes, self.crossings, domain.dimension)
+        self.constraints: Constraints = constrain(self._nodes, self.crossings, domain.dimension)
 
     def _surface_load(self, face: Face, accumulation: Field) -> SurfaceLoad:
         domain = self._domain

@@ -109,9 +109,9 @@ class CarriedFabric(Carried):
         """Give up the symmetry in y, which let a 2-D run keep half the directions."""
         if (sphere := self.representation.sphere) and sphere.mirrored:
             self.representation = Distribution(flow_sphere(self.model))
-            only, self.sweeper = self.sweeper and self.sweeper.only, self._new_sweeper()
-            if self.sweeper:
-                self.sweeper.only = only
+            former, self.sweeper = self.sweeper, self._new_sweeper()
+            if self.sweeper and former:
+                self.sweeper.only = former.only
             self._set_values(self.unmirrored(self.values[: self.points.owned]))
             if self.column:
                 self.column.unmirror()
