@@ -4,6 +4,7 @@ Starting MPI and DOLFINx takes longer than most tests, so one launch runs all th
 number of ranks. A failure ends that launch, as other ranks may be waiting, and the next goes on.
 """
 
+import fcntl
 import json
 import os
 import shutil
@@ -44,6 +45,20 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("ranks"))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Ranks that share their cores with another worker are ten times slower, so that one waits."""
+    if not (worker := getattr(item.config, "workerinput", None)):
+        return (yield)
+    launches = ranks_of(item) > 1 and _name(item) not in _found
+    path = Path(tempfile.gettempdir(), f"caffe-fem-tests-{worker['testrunuid']}")
+    with path.with_suffix(".cores").open("w") as cores:
+        with path.with_suffix(".queue").open("w") as queue:
+            fcntl.flock(queue, fcntl.LOCK_EX)
+            fcntl.flock(cores, fcntl.LOCK_EX if launches else fcntl.LOCK_SH)
+        return (yield)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
     if OUTCOMES or (ranks := ranks_of(pyfuncitem)) == 1:
@@ -67,6 +82,8 @@ def _name(item):
 def _launch(names, ranks, root):
     command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_XDIST")}
+    if ranks <= os.cpu_count():
+        environment |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "0", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1000"}
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
             [*launcher(ranks), *command, *names],

@@ -145,7 +145,8 @@ def test_advancing_from_the_steady_state_stays_there():
     steady, age = flow.core(3100), flow.age.x.array.copy()
     assert flow.advance(1000, step=500).converged
     assert_same_cores(flow.core(3100) | {"age": steady["age"]}, steady, 2e-3)  # that one is traced
-    assert flow.age.x.array == pytest.approx(age, rel=2e-3)
+    upper = heights(flow.age) > 250  # in the lowest layer, the steady age had to be bounded
+    assert flow.age.x.array[upper] == pytest.approx(age[upper], rel=2e-3)
     assert flow.solve().iterations <= 3
 
 

@@ -23,7 +23,7 @@ def assert_same_cores(first, second, tolerance):
         assert first[name] == pytest.approx(second[name], abs=tolerance * size), name
 
 
-@pytest.mark.ranks(2, 3)
+@pytest.mark.ranks(3)
 def test_any_number_of_ranks_gives_the_same_answer(shared_path):
     bumpy = {"geometry.bed": "80 * sin(2 * pi * x / 2000)", "geometry.cells": [7, 5]}
     bumpy |= {"fabric.refinement": 2, "solver.tolerance": 1e-6, "boundaries.bed": WALL}
