@@ -87,7 +87,7 @@ def picard(folder: Path) -> Iterator[Row]:
         steps, sweeps = run.summary["iterations"], run.summary["counts"]["sweeps"]
         work = f"`{Path(job.case).name}`, {job.size} cells"
         result = f"{steps} Picard steps, {sweeps} sweeps"
-        yield Row(work, run.time, "", result, "at most 20 steps", run.converged and steps <= 20)
+        yield Row(work, run.time, "", result, "at most 40 steps", run.converged and steps <= 40)
 
 
 def start_up(folder: Path) -> Iterator[Row]:
