@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.case import rules, schema
-from caffe_fem.case.fields import FieldMaker
+from caffe_fem.case.fabric import a2_fields, check_fabric
+from caffe_fem.case.fields import FieldMaker, arguments_of
 from caffe_fem.case.formula import VARIABLES
-from caffe_fem.case.keys import Key
-from caffe_fem.case.problems import BOUNDARY_CLASSES, arguments_of
-from caffe_fem.case.validation import Document, checked
+from caffe_fem.case.keys import Document, Key
+from caffe_fem.case.problems import BOUNDARY_CLASSES
+from caffe_fem.case.validation import checked
 from caffe_fem.errors import InputError
 from caffe_fem.messages import about, quoted
 from caffe_fem.parameters.boundaries import Boundary
@@ -48,7 +49,7 @@ def checked_flow(problem: FlowProblem) -> FlowProblem:
 def checked_material(ice: Ice | None, fabric: FabricModel | None) -> tuple[Ice, FabricModel]:
     fabric = FabricModel() if fabric is None else fabric
     settings, a2 = _table("fabric", fabric), checked_fabric(fabric.a2)
-    rules.check_fabric({"kind": "", "fabric": settings | ({} if a2 is None else {"a2": "given"})})
+    check_fabric({"kind": "", "fabric": settings | ({} if a2 is None else {"a2": "given"})})
     fabric = replace(_rebuilt("fabric", fabric), a2=None if fabric.model == "isotropic" else a2)
     check_model(fabric)
     return _rebuilt("ice", Ice() if ice is None else ice), fabric
@@ -71,7 +72,9 @@ def checked_fabric(a2: Any) -> GivenFabric:
         )
     entry = (schema.FABRIC.keys or {})["a2"].item
     assert entry
-    return FieldMaker("", VARIABLES).a2([checked(entry, value, "fabric.a2") for value in rows])
+    return a2_fields(
+        [checked(entry, value, "fabric.a2") for value in rows], FieldMaker("", VARIABLES)
+    )
 
 
 def checked_value(name: str, value: Any, key: Key) -> Any:

@@ -11,8 +11,7 @@ from typing import Any
 import tomli_w
 
 from caffe_fem.case import schema
-from caffe_fem.case.keys import Key
-from caffe_fem.case.validation import Document
+from caffe_fem.case.keys import Document, Key
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.text import read_text
 from caffe_fem.messages import quoted

@@ -1,20 +1,19 @@
 """Turn a key's number, formula or table into a Field that checks its own values."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from caffe_fem.case import schema
 from caffe_fem.case.formula import Formula
-from caffe_fem.case.keys import Key, Range
+from caffe_fem.case.keys import Document, Key, Range
+from caffe_fem.case.ranges import TEMPERATURE
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.fields import Request, table_field
 from caffe_fem.messages import about, listed, note, quoted
 from caffe_fem.parameters.fields import Array, Field, Variables, evaluate, place_of
-from caffe_fem.sphere.given_fabric import checked_a2
 
 _ROUNDING = 1e-9
 _PREVIEWS = (0.19, 0.41, 0.59, 0.83, 1.0)  # shares of a run in time
@@ -36,7 +35,7 @@ class CheckedField:
         with about(self.case), about(self.key):
             values = self._within_range(at)
             self._preview(at)
-        if self.allowed is schema.TEMPERATURE and (values > 0.01).any():
+        if self.allowed is TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
         return values
 
@@ -84,6 +83,11 @@ class FieldMaker:
     end: float | None = None  # of a run in time
     keys_of_y: list[str] = field(default_factory=list)  # of the fields made so far
 
+    @classmethod
+    def for_case(cls, document: Document, case: str, variables: tuple[str, ...]) -> "FieldMaker":
+        x, end = document.get("geometry", {}).get("x"), document.get("time", {}).get("end")
+        return cls(case, variables, document["ice"]["exponent"], x, end)
+
     def __call__(self, name: str, value: Any, key: Key) -> Field:
         made = self._field(name, value, key)
         if isinstance(made, CheckedField) and "y" in (made.names or ()):
@@ -111,7 +115,7 @@ class FieldMaker:
                     checked({})
             if not key.range.holds(value):
                 raise InputError(f"{value:g} is out of range; {key.range.cure(value)}")
-            if key.range is schema.TEMPERATURE and value > 0:
+            if key.range is TEMPERATURE and value > 0:
                 raise InputError(f"ice melts at {value:g} degrees Celsius; check the sign")
             return float(value)
 
@@ -140,13 +144,22 @@ class FieldMaker:
         values, names = table_field(request)
         return CheckedField(values, frozenset(names), allowed, self.case, name, str(request.path))
 
-    def a2(self, given: list) -> tuple[Field, ...]:
-        """The diagonal of a2, or all its entries. Their sum is checked where they are used."""
-        key = (schema.FABRIC.keys or {})["a2"].item
-        assert key
-        if len(given) == 9:
-            key = replace(key, range=Range(-1, 1))
-        parts = tuple(self(f"fabric.a2[{i}]", value, key) for i, value in enumerate(given, 1))
-        if not any(map(callable, parts)):
-            checked_a2(parts, {})
-        return parts
+
+def arguments_of(
+    prefix: str, given: Document, keys: Mapping[str, Key] | None, fields: FieldMaker
+) -> dict[str, Any]:
+    """A valid table's values as a parameter object takes them. `prefix` starts their messages."""
+    return {
+        name: _converted(prefix + name, value, keys[name], fields)
+        for name, value in given.items()
+        if keys and name in keys
+    }
+
+
+def _converted(name: str, value: Any, key: Key, fields: FieldMaker) -> Any:
+    if isinstance(value, str) and value == key.word:
+        return None
+    if key.item:
+        items = enumerate(value, 1)
+        return tuple(_converted(f"{name}[{n}]", item, key.item, fields) for n, item in items)
+    return fields(name, value, key) if key.variables else value

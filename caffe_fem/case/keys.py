@@ -8,7 +8,9 @@ from typing import Any
 from pydantic_core import core_schema as core
 
 from caffe_fem.case.formula import Formula
-from caffe_fem.messages import listed
+from caffe_fem.messages import listed, note
+
+Document = dict[str, Any]
 
 REQUIRED: Any = ...
 PLACE = ("x", "y", "z", "depth", "thickness", "t")
@@ -55,6 +57,7 @@ class Key:
     word: str | None = None  # stands for a default that is not a value, such as "auto"
     item: "Key | None" = None  # of a list
     keys: "Mapping[str, Key] | None" = None  # of a table
+    later: bool = False  # younger than checkpoints: at its default, no part of a case's digest
 
 
 def _constant(value: Any) -> Any:
@@ -184,3 +187,22 @@ def raw_options(meaning: str) -> Key:
     value = core.union_schema([scalar(strict=True) for scalar in scalars])  # type: ignore[operator]
     schema = core.dict_schema(core.str_schema(), value, strict=True)
     return Key(schema=schema, expects="a table of options", default={}, meaning=meaning)
+
+
+def named(item: Key, meaning: str) -> Key:
+    """A table whose keys the user names."""
+    schema = core.dict_schema(core.str_schema(), item.schema, strict=True)
+    return Key(schema=schema, expects="a table", item=item, meaning=meaning)
+
+
+def later(key: Key) -> Key:
+    return replace(key, later=True)
+
+
+def without_effect(
+    document: Document, name: str, table: Key, unused: tuple[str, ...], why: str
+) -> None:
+    """Only keys that differ from their default count, as a stored case spells out all."""
+    keys, given = table.keys or {}, document[name]
+    if idle := [f"{name}.{n}" for n in unused if given.get(n, keys[n].default) != keys[n].default]:
+        note(f"{listed(idle)} {'has' if len(idle) == 1 else 'have'} no effect {why}")

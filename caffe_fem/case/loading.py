@@ -4,28 +4,16 @@ import hashlib
 import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from caffe_fem.case import rules, schema
 from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
+from caffe_fem.case.keys import Document, Key
+from caffe_fem.case.output import Output, build_output
 from caffe_fem.case.problems import Problem, build_problem
-from caffe_fem.case.validation import Document, checked, spelt_out, validated
-from caffe_fem.errors import InputError
-from caffe_fem.inputs.fabrics import read_fabric
+from caffe_fem.case.validation import checked, spelt_out, validated
 from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm, together
-from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.problems import FlowProblem
-
-
-@dataclass(frozen=True)
-class Output:
-    """The `[output]` table."""
-
-    cores: tuple[tuple[float, ...], ...] = ()
-    measured: MeasuredFabric | None = None
-    reference: tuple[tuple[str, float], ...] = ()
-    errors: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +52,17 @@ class Case:
             with open(name, "rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
 
-        def earlier(name: str, table: Any) -> Any:
-            if not isinstance(table, dict):
-                return table
-            if name == "boundaries":
-                return {side: earlier("boundary", keys) for side, keys in table.items()}
-            later = schema.LATER_KEYS.get(name, {}).items()
-            return {key: value for key, value in table.items() if (key, value) not in later}
+        def earlier(table: Document, keys: Key) -> Document:
+            later = [(name, key.default) for name, key in (keys.keys or {}).items() if key.later]
+            return {name: value for name, value in table.items() if (name, value) not in later}
 
-        physical = {
-            k: earlier(k, v) for k, v in self.settings.items() if k not in ("solver", "output")
-        }
+        physical = {k: v for k, v in self.settings.items() if k not in ("solver", "output")}
+        for name, table in physical.items():
+            if name == "boundaries":
+                kinds = schema.BOUNDARY_TYPES
+                physical[name] = {n: earlier(b, kinds[b["type"]]) for n, b in table.items()}
+            elif isinstance(table, dict):
+                physical[name] = earlier(table, schema.TABLES[name])
         if "time" in physical:
             physical["time"] = {"accumulation": physical["time"].get("accumulation")}
         text = json.dumps(with_paths(physical, contents), sort_keys=True)
@@ -96,33 +84,12 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
         settings = validated(given)
         rules.check_rules(settings)
         problem = build_problem(settings, str(path))
-        output = _output(settings.get("output", {}))
+        output = build_output(settings.get("output", {}))
     if isinstance(problem, FlowProblem):
         settings["boundaries"] |= rules.default_boundaries(settings)
         if problem.heat and "frictional_heating" not in given["heat"]:
             problem = replace(problem, heat=replace(problem.heat, frictional_heating=None))
     return Case(path, problem, output, tuple(notes), settings, given)
-
-
-def _output(given: Document) -> Output:
-    measured = None
-    if "measured" in given:
-        with about("output.measured"):
-            measured = read_measured(given["measured"], given.get("measured_columns"))
-    return Output(
-        cores=tuple(tuple(place) for place in given.get("cores", ())),
-        measured=measured,
-        errors=given.get("errors", False),
-        reference=tuple((one["label"], one["value"]) for one in given.get("reference", ())),
-    )
-
-
-def read_measured(file: Path | str, columns: str | None) -> MeasuredFabric:
-    """A measured fabric to lay over a profile."""
-    measured = MeasuredFabric(samples=read_fabric(file, columns))
-    if measured.samples[0].depth is None:
-        raise InputError(f"{file} gives no depths to draw it at; add a column of depths")
-    return measured
 
 
 def stored_output(folder: Path) -> Output:
@@ -132,7 +99,7 @@ def stored_output(folder: Path) -> Output:
         return Output()
     document = read_document(path)
     with about(path):
-        return _output(checked(schema.OUTPUT, spelt_out("output", document), "output"))
+        return build_output(checked(schema.OUTPUT, spelt_out("output", document), "output"))
 
 
 def as_case(case: Case | Path | str, overrides: Overrides, comm: Comm | None) -> Case:

@@ -6,11 +6,9 @@ from typing import Any
 from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from caffe_fem.case import schema
-from caffe_fem.case.keys import Key, table
+from caffe_fem.case.keys import Document, Key, table
 from caffe_fem.errors import InputError
 from caffe_fem.messages import listed, nearest, quoted
-
-Document = dict[str, Any]
 
 
 def validated(document: Document) -> Document:
@@ -37,7 +35,7 @@ def validated(document: Document) -> Document:
     for name in tables:
         if name == "boundaries":
             filled[name] = _boundaries(document.get(name, {}))
-        elif name in document or name not in ("time", "heat"):
+        elif name in document or name not in schema.OPTIONAL:
             filled[name] = checked(schema.TABLES[name], spelt_out(name, document), name)
     filled["fabric"].setdefault("refinement", 3 if kind == "flow" else 4)
     if "file" in filled["fabric"] and filled["fabric"]["a2"] == "isotropic":

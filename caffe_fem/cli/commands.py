@@ -73,22 +73,13 @@ def _solve(
 def check(options: Namespace, console: Console, comm: Comm | None) -> int:
     if (case := _load(Path(options.case), options, comm)) is None:
         return 0
-    size = caffe_fem.check(case, comm=comm if case.kind == "flow" else None)
-    if options.json:
-        console.say(json.dumps(size))
-        return 0
-    console.say(f"{case.path} is a valid {case.kind} case.")
-    for name in ("cells", "unknowns", "directions"):
-        if size.get(name):
-            console.say(f"{name:<17}{size[name]:,}")
-    memory = size["memory_bytes"]
-    amount = f"{memory / 1e9:.1f} GB" if memory >= 1e9 else f"{memory / 1e6:.0f} MB"
-    console.say(f"{'expected memory':<17}{amount}")
-    return 0
+    from caffe_fem.cli.check import execute
+
+    return execute(case, options, console, comm)
 
 
 def core(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.case.loading import read_measured
+    from caffe_fem.case.output import read_measured
     from caffe_fem.results.tables import csv_text
     from caffe_fem.runs import stored_runs
 
