@@ -11,11 +11,18 @@ from caffe_fem.errors import InputError
 from caffe_fem.inputs.outlines import read_outline
 from caffe_fem.inputs.text import require_file
 from caffe_fem.messages import about
-from caffe_fem.parameters.geometry import Extrusion, Geometry, MeshFile
+from caffe_fem.parameters.geometry import BARE_GROUND_MISMATCH, Extrusion, Geometry, MeshFile
 
 MOST_CELLS = 1_000_000_000
 SIDES = {"x": ("left", "right"), "y": ("front", "back")}
 
+_HEIGHTS = ("bed", "surface", "thickness")
+_THICKNESS = Range(
+    -BARE_GROUND_MISMATCH,
+    ELEVATION.high,
+    "m",
+    if_low="check its sign and any no-data value; a formula can be held at zero with max(0, ...)",
+)
 _INTERVAL = (number(COORDINATE), 2, 2, "[min, max]")
 GEOMETRY = table(
     "The ice's shape: extruded between `bed` and `surface`, or read from `mesh`.",
@@ -25,6 +32,9 @@ GEOMETRY = table(
     cell_size=number(LENGTH, meaning="Of the mesh within `outline`"),
     bed=field(ELEVATION, meaning="Elevation", variables=("x", "y")),
     surface=field(ELEVATION, meaning="Elevation", variables=("x", "y")),
+    thickness=keys.later(
+        field(_THICKNESS, meaning="In place of `bed` or of `surface`", variables=("x", "y"))
+    ),
     cells=keys.list_of(
         keys.integer(Range(1, 1e6)),
         1,
@@ -58,6 +68,13 @@ GEOMETRY = table(
         meaning='Of a flow tube, in 2-D; `"x"` is axisymmetric',
         variables=("x",),
     ),
+    crs=keys.later(
+        keys.text(
+            'a coordinate system in quotes, such as "EPSG:3031"',
+            meaning="The system of x and y, to which files are reprojected. By default, the one "
+            "projected system that the files declare",
+        )
+    ),
 )
 
 
@@ -74,16 +91,18 @@ def check_geometry(geometry: Document) -> None:
     if plan is None:
         raise InputError("geometry.x is missing; give x = [min, max], an outline or a mesh")
     needed, excluded = {
-        "mesh": ((), ("x", "y", "outline", "cell_size", "bed", "surface", "cells", "periodic")),
+        "mesh": ((), ("x", "y", "outline", "cell_size", *_HEIGHTS, "cells", "periodic")),
         "outline": (
-            ("cell_size", "bed", "surface", "cells"),
+            ("cell_size", "cells"),
             ("x", "y", "periodic", "width", "size_factor"),
         ),
-        "x": (("bed", "surface", "cells"), ("cell_size", "size_factor")),
+        "x": (("cells",), ("cell_size", "size_factor")),
     }[plan]
     for name in excluded:
         if geometry.get(name, []) != []:
             raise InputError(f"geometry.{name}: it conflicts with geometry.{plan}; remove one")
+    if plan != "mesh":
+        _check_heights(geometry)
     for name in needed:
         if name not in geometry:
             expects = (GEOMETRY.keys or {})[name].expects
@@ -114,6 +133,20 @@ def check_geometry(geometry: Document) -> None:
         raise InputError('geometry.periodic: a 2-D run has no y; use ["x"], or give geometry.y')
 
 
+def _check_heights(geometry: Document) -> None:
+    missing = [name for name in _HEIGHTS if name not in geometry]
+    if not missing:
+        raise InputError(
+            "geometry.thickness: bed and surface already fix it; remove one of the three. "
+            "For floating ice, keep surface and thickness"
+        )
+    if len(missing) > 1:
+        raise InputError(
+            f"geometry.{missing[0]} is missing; give two of bed, surface and thickness, each as "
+            f"{(GEOMETRY.keys or {})['bed'].expects}"
+        )
+
+
 def open_sides(geometry: Document) -> list[str]:
     """The sides of a rectangle that are not periodic."""
     axes = [axis for axis in "xy" if axis in geometry and axis not in geometry["periodic"]]
@@ -122,6 +155,7 @@ def open_sides(geometry: Document) -> list[str]:
 
 def build_geometry(document: Document, fields: FieldMaker) -> Geometry:
     arguments = arguments_of("geometry.", document["geometry"], GEOMETRY.keys, fields)
+    arguments.pop("crs", None)
     if "mesh" in arguments:
         path = Path(arguments.pop("mesh"))
         with about("geometry.mesh"):

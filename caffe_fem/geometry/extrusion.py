@@ -12,7 +12,7 @@ from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell, reference
 from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
-from caffe_fem.parameters.geometry import Extrusion
+from caffe_fem.parameters.geometry import BARE_GROUND_MISMATCH, Extrusion
 
 LARGEST_INVERTED_SHARE = 0.2
 SEAM_TOLERANCE = 1e-4  # of the thickness or width; tables are rounded
@@ -88,17 +88,19 @@ def _elevations(
     least = geometry.minimum_thickness
 
     def surface_and_thickness(points: Array) -> tuple[Array, Array]:
-        at = horizontal_variables(points)
-        surface = sample(comm, geometry.surface, at, "geometry.surface")
-        return surface, surface - sample(comm, geometry.bed, at, "geometry.bed")
+        def values(name: str) -> Array:
+            at = horizontal_variables(points)
+            return sample(comm, getattr(geometry, name), at, f"geometry.{name}")
+
+        if geometry.thickness is None:
+            return (surface := values("surface")), surface - values("bed")
+        thickness = values("thickness")
+        if geometry.surface is None:
+            return values("bed") + np.maximum(thickness, 0), thickness
+        return values("surface"), thickness
 
     surface, given = surface_and_thickness(points)
-    inverted = comm.allreduce(areas[given < -1e-6].sum())
-    if inverted > LARGEST_INVERTED_SHARE:
-        raise InputError(
-            f"geometry.surface: it lies below geometry.bed over {inverted:.0%} of the area; both "
-            "are elevations in metres with z up, so check that they are not swapped"
-        )
+    _refuse_inverted(geometry, given, areas, comm)
     thickness = np.maximum(given, least)
 
     for axis in geometry.periodic:
@@ -128,6 +130,26 @@ def _elevations(
             comm,
         )
     return surface, thickness
+
+
+def _refuse_inverted(geometry: Extrusion, thickness: Array, areas: Array, comm: Comm) -> None:
+    """A surface a little under the bed is bare ground. Far under it, something is swapped."""
+    thickest = comm.allreduce(thickness.max(initial=0), op=max)
+    slack = max(geometry.minimum_thickness, min(BARE_GROUND_MISMATCH, 0.05 * thickest))
+    inverted = thickness < -slack
+    share = comm.allreduce(areas[inverted].sum())
+    # A small glacier in a large box is upside down over little of the area, but most of the volume.
+    volume = comm.allreduce((areas * thickness)[np.abs(thickness) > slack].sum())
+    if share <= LARGEST_INVERTED_SHARE and volume >= 0:
+        return
+    if geometry.thickness is not None:
+        raise InputError(
+            f"geometry.thickness: it is negative over {share:.0%} of the area; check its sign"
+        )
+    raise InputError(
+        f"geometry.surface: it lies below geometry.bed by more than {slack:.3g} m over {share:.0%} "
+        "of the area; both are elevations in metres with z up, so check that they are not swapped"
+    )
 
 
 def lift_between_vertices(base: ReferenceCell, values: Array, least: float) -> Array:

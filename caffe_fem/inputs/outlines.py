@@ -7,8 +7,15 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.coordinates import X, Y, refuse_degrees
 from caffe_fem.inputs.tables import read_table
+from caffe_fem.inputs.text import read_text
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
+
+
+def declared_crs(path: Path) -> str | None:
+    """The coordinate system that an outline's file states, as text that pyproj reads."""
+    beside = path.with_suffix(".prj")
+    return read_text(beside, 100_000, "check it").strip() if beside.is_file() else None
 
 
 def read_outline(path: Path) -> Array:

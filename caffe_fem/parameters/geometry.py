@@ -5,13 +5,17 @@ from pathlib import Path
 
 from caffe_fem.parameters.fields import Array, Field
 
+# Elevation models of bare ground disagree by up to this many metres.
+BARE_GROUND_MISMATCH = 10.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Extrusion:
     """Ice between a bed and a surface, over an interval, a rectangle or an outline."""
 
-    bed: Field
-    surface: Field
+    bed: Field | None = None  # two of these three are given
+    surface: Field | None = None
+    thickness: Field | None = None
     cells: tuple[int, ...]
     x: tuple[float, float] | None = None
     y: tuple[float, float] | None = None

@@ -153,6 +153,36 @@ def test_changes_to_the_input_are_noted(caplog):
     assert "lowered by up to 6 m" in caplog.text
 
 
+def test_any_two_of_bed_surface_and_thickness_give_the_same_ice(load):
+    shapes = {"bed": "0.1 * x", "surface": "300 + 0.3 * x", "thickness": "300 + 0.2 * x"}
+    for left_out in shapes:
+        keys = {f"geometry.{name}={text}" for name, text in shapes.items() if name != left_out}
+        case = load("flow", *keys, f"geometry.{left_out}=default")
+        domain = build_domain(case.problem.geometry, WORLD)
+        x = domain.nodes[..., 0]
+        np.testing.assert_allclose(domain.at_nodes(domain.bed), 0.1 * x, atol=1e-9)
+        np.testing.assert_allclose(domain.at_nodes(domain.surface), 300 + 0.3 * x)
+    with pytest.raises(InputError, match="remove one of the three"):
+        load("flow", "geometry.thickness=5")
+    with pytest.raises(InputError, match=r"geometry\.bed is missing; give two of"):
+        load("flow", "geometry.bed=default")
+
+
+@pytest.mark.parametrize("half_width", [80, 200])
+@pytest.mark.parametrize("shortfall", [0.0, 0.3, 4.0])
+def test_a_surface_just_under_the_bed_is_bare_ground_but_a_swap_is_refused(half_width, shortfall):
+    def glacier(at):
+        ice = 200 * (1 - ((at["x"] - 500) / half_width) ** 2)
+        return np.where(ice > 0, ice, -shortfall)
+
+    for keys in ({"surface": glacier}, {"surface": None, "thickness": glacier}):
+        domain = build_domain(block((50, 1), bed=0.0, **keys), WORLD)
+        thickness = domain.at_nodes(domain.surface) - domain.at_nodes(domain.bed)
+        assert (thickness.min(), thickness.max()) == pytest.approx((1, 200))
+    with pytest.raises(InputError, match="not swapped"):
+        build_domain(block((50, 1), bed=glacier, surface=0.0), WORLD)
+
+
 def test_the_fingerprint_tells_meshes_apart():
     shapes = [block((4, 2)), block((2, 4)), block((4, 2), periodic=("x",))]
     shapes.append(block((4, 2), surface=lambda at: slope(at) + 0.01))
