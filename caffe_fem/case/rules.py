@@ -22,7 +22,8 @@ def check_rules(document: Document) -> None:
     if document["kind"] == "flow":
         check_geometry(document["geometry"])
         _check_boundaries(document)
-        _check_time(document)
+        if "time" in document:
+            _check_time(document)
     if document["kind"] == "column" and (model := document["fabric"]["model"]) in (
         "prescribed",
         "isotropic",
@@ -91,11 +92,16 @@ def check_sliding(where: str, boundary: Document) -> None:
 
 
 def _check_time(document: Document) -> None:
-    time = document.get("time", {})
+    time = document["time"]
+    if (length := time["end"] - time["start"]) <= 0:
+        raise InputError(
+            f"time.end: it must be above time.start, but {time['end']:g} is not above "
+            f"{time['start']:g}. Time runs forwards, so years before the present are negative"
+        )
     for name, most in (("step", MOST_STEPS), ("output_every", MOST_OUTPUTS)):
-        if time.get(name, "auto") != "auto" and time["end"] > most * time[name]:
+        if time[name] != "auto" and length > most * time[name]:
             raise InputError(
-                f"time.{name}: it fits over the limit of {most:,} times into time.end; raise it"
+                f"time.{name}: it fits over the limit of {most:,} times into the run; raise it"
             )
     surface = document["boundaries"].get("surface", {"type": "free"})["type"]
     if "accumulation" in time and surface not in ("free", "ocean"):

@@ -101,11 +101,13 @@ BOUNDARY_TYPES = {
 }
 BOUNDARY_TYPE = choice(tuple(BOUNDARY_TYPES), REQUIRED)
 
+_DATE = replace(YEARS, low=-YEARS.high, above_low=False, if_low=YEARS.if_high)
 TIME = table(
     "Makes the run evolve in time, from the fabric `a2` and age 0. Without it the run is steady.",
-    end=number(YEARS, REQUIRED, "The run's length"),
+    start=keys.later(number(_DATE, 0.0, "The first time; negative for years before the present")),
+    end=number(_DATE, REQUIRED, "The final time, above `start`"),
     step=keys.or_word("auto", number(YEARS, meaning="The time step")),
-    output_every=keys.or_word("auto", number(YEARS, meaning="`auto` is a tenth of `end`")),
+    output_every=keys.or_word("auto", number(YEARS, meaning="`auto` is a tenth of the run")),
     accumulation=field(
         Range(-100, 100, "m/yr", if_high=SNOW, if_low=SNOW),
         meaning="Of ice. If given, the surface moves",

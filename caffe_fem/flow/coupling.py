@@ -29,13 +29,16 @@ class Coupling:
     """A Stokes solver and the things that its ice carries. Every method is collective."""
 
     def __init__(self, problem: FlowProblem, domain: Domain) -> None:
-        self.problem, self.domain, self.time = problem, domain, 0.0
+        self.problem, self.domain = problem, domain
+        self.time = start = problem.time.start if problem.time else 0.0
         self.seconds: dict[str, float] = defaultdict(float, flow=0.0, fabric=0.0)
         self.counts: Counter[str] = Counter(newton=0, krylov=0)
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
-        self.stokes = Stokes(domain, ice, problem.boundaries, problem.solver, snow, problem.law)
-        self._stokes_is_for: tuple[float, int] | None = (0.0, domain.moves)
+        self.stokes = Stokes(
+            domain, ice, problem.boundaries, problem.solver, snow, problem.law, start
+        )
+        self._stokes_is_for: tuple[float, int] | None = (start, domain.moves)
         self.points = points = Points(domain)
         self._law = BoundLaw(domain, (points.reference, points.weights), self.stokes.equations.law)
 
@@ -44,9 +47,9 @@ class Coupling:
         self._mesh_velocity = self.surface.mesh_velocity if self.surface else None
         self._inherited_surface: State = {}
         self.heat = problem.heat and HeatBalance(
-            points, problem.heat, ice, velocity, self._mesh_velocity, problem.solver
+            points, problem.heat, ice, velocity, self._mesh_velocity, problem.solver, start
         )
-        self.fabric = CarriedFabric(Faces(points), problem.fabric, ice)
+        self.fabric = CarriedFabric(Faces(points), problem.fabric, ice, start)
         self.fabric.feeds_moments = self._law.reads_tensors
         self.age = Age(points, from_columns=problem.fabric.inflow == "column")
         self.melt = None
@@ -59,7 +62,7 @@ class Coupling:
         self.carried: list[Carried] = [thing for thing in things if thing]
         # The temperature is needed at the fabric's points, then at those of the Stokes forms.
         self._places = np.vstack([points.reference, self.stokes.equations.points])
-        self._given_temperature = temperature_at(domain, ice, self._places, 0.0)
+        self._given_temperature = temperature_at(domain, ice, self._places, start)
 
     def picard_step(
         self, accuracy: float, step: ImplicitStep | None, held: bool, poll: Callable[[], None]
@@ -130,7 +133,8 @@ class Coupling:
             shear = np.broadcast_to(1e-4 * np.eye(3, k=2), (*at["T"].shape, 3, 3))
             self.fabric.coefficients(shear, at)
         if self.heat:
-            self.heat.solve(np.zeros((self.points.owned, len(self.heat.heating_points))))
+            heating = np.zeros((self.points.owned, len(self.heat.heating_points)))
+            self.heat.solve(heating, time=self.time)
 
     @contextmanager
     def timed(self, part: str) -> Iterator[None]:

@@ -82,13 +82,13 @@ class Fabric:
         self._attach(CarriedFabric(Faces(Points(adopt_mesh(mesh))), model, ice))
 
     @classmethod
-    def _of(cls, carried: CarriedFabric) -> Self:
+    def _of(cls, carried: CarriedFabric, time: float) -> Self:
         fabric = cls.__new__(cls)
-        fabric._attach(carried)
+        fabric._attach(carried, time)
         return fabric
 
-    def _attach(self, carried: CarriedFabric) -> None:
-        self._carried, self._points, self._time = carried, carried.points, 0.0
+    def _attach(self, carried: CarriedFabric, time: float = 0.0) -> None:
+        self._carried, self._points, self._time = carried, carried.points, time
         self._changes = 0  # how often a script has changed the state
         self._shown = {name: Shown(self._points, name, shape) for name, shape in _SHAPES.items()}
         self.a2, self.a4, self.deformability, self.enhancement, self.log_enhancement = (

@@ -117,7 +117,7 @@ class Flow:
 
     @property
     def time(self) -> float:
-        """The years for which it has been advanced."""
+        """The years for which it has been advanced, plus a case's `time.start`."""
         return self._coupling.time
 
     def solve(self) -> Report:
@@ -133,7 +133,7 @@ class Flow:
         if step and years > MOST_STEPS * step:
             raise InputError(f"step: it fits over the limit of {MOST_STEPS:,} times into the years")
         # Steps land on a case's output times, as they do in `run`.
-        every = span.output_every or span.end / 10 or end
+        every = span.output_interval or end
         return self._call(replace(span, end=end, step=step, output_every=every))
 
     def core(self, at: float | tuple[float, ...]) -> dict[str, Array]:
@@ -195,7 +195,7 @@ class Flow:
 
     def _make_functions(self) -> None:
         points = self._coupling.points
-        self.fabric = Fabric._of(self._coupling.fabric)
+        self.fabric = Fabric._of(self._coupling.fabric, self.time)
         self._shown = {name: Shown(points, name, None) for name in ("pressure", "temperature")}
         self._shown["age"] = Shown(points, "age")
         self.velocity = self._coupling.stokes.velocity
@@ -233,7 +233,7 @@ class Flow:
         self.fabric._take_changes()
         flow.reread_boundaries()
         if flow.heat and not self._has_begun:
-            flow.heat.start()
+            flow.heat.start(flow.time)
         heat = flow.heat
         edited = [
             self._shown["pressure"].take_edits("it cannot be given"),

@@ -116,7 +116,7 @@ class Simulation:
             {name: values for name, values in arrays.items() if fits or "fabric" not in name}
         )
         if not fits:  # it may depend on the depth below a surface that has moved
-            fabric.fill(fabric.model.a2, 0.0)
+            fabric.fill(fabric.model.a2, flow.time)
 
     def _find_steady(self) -> bool:
         expected = min([1.0, *self.convergence.get("change", [])[-1:]])
@@ -125,10 +125,13 @@ class Simulation:
         return converged
 
     def _evolve(self, span: Time) -> bool:
-        flow, interval = self.flow, span.output_every or span.end / 10
+        flow, interval = self.flow, span.output_interval
+
+        def outputs_passed() -> float:
+            return (flow.time - span.start) / interval
 
         def is_at_output() -> bool:
-            return flow.time >= span.end or abs((flow.time / interval + 0.5) % 1 - 0.5) < 1e-9
+            return flow.time >= span.end or abs((outputs_passed() + 0.5) % 1 - 0.5) < 1e-9
 
         # A checkpoint may have come just before this frame.
         if not self.history or is_at_output():
@@ -140,9 +143,9 @@ class Simulation:
         history = self.history
         while history.clock.time < span.end:
             history.clock.next_step = history.clock.next_step or self._first_step(span)
-            due = (math.floor(history.clock.time / interval + 1e-9) + 1) * interval
-            target = due if due < span.end * (1 - 1e-9) else span.end
-            if not history.advance(self, target, span.step or span.end / 20, bool(span.step)):
+            due = span.start + (math.floor(outputs_passed() + 1e-9) + 1) * interval
+            target = due if due < span.end - 1e-9 * span.length else span.end
+            if not history.advance(self, target, span.step or span.length / 20, bool(span.step)):
                 failure, flow.time = flow.unsettled, history.clock.time
                 flow.restore(history.now)
                 most = flow.problem.solver.max_iterations
@@ -195,7 +198,7 @@ class Simulation:
         self._expected_surface = guess.pop("surface", self._first_surface)  # the step moves it
         self.flow.time = time
         self.flow.restore(guess)
-        self._expected = watched(self.flow.carried, self.span.end)
+        self._expected = watched(self.flow.carried, self.span.length)
 
     def admits(self, start: State) -> bool:
         """A surface that has just met the bed must not be extrapolated through it."""
@@ -211,7 +214,7 @@ class Simulation:
             return math.inf
         self._first_change = self.convergence["change"][first]
         flow.advance(flow.motion(step), passive=True)
-        error = step_error(self._expected, self.span.end)
+        error = step_error(self._expected, self.span.length)
         if flow.surface:
             return max(error, flow.surface.step_error(self._expected_surface, self._first_surface))
         return error

@@ -88,13 +88,13 @@ def copied(state: State) -> State:
     return {name: values.copy() for name, values in state.items()}
 
 
-def watched(things: Iterable[Carried], end: float) -> dict[Carried, Array]:
-    return {thing: values for thing in things if (values := thing.watched(end)) is not None}
+def watched(things: Iterable[Carried], years: float) -> dict[Carried, Array]:
+    return {thing: values for thing in things if (values := thing.watched(years)) is not None}
 
 
-def step_error(expected: dict[Carried, Array], end: float) -> float:
+def step_error(expected: dict[Carried, Array], years: float) -> float:
     """How far the things now are from what was `watched`, in tolerances. Collective."""
     return max(
         thing.points.mean(np.max((found - expected[thing]) ** 2, axis=-1)) ** 0.5
-        for thing, found in watched(expected, end).items()
+        for thing, found in watched(expected, years).items()
     )

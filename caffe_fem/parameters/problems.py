@@ -39,10 +39,19 @@ class ColumnProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class Time:
+    start: float = 0.0
     end: float
     step: float | None = None  # None: automatic
-    output_every: float | None = None  # None: a tenth of `end`
+    output_every: float | None = None  # None: a tenth of the length
     accumulation: Field | None = None  # m of ice / yr; None: the surface stays
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    @property
+    def output_interval(self) -> float:
+        return self.output_every or self.length / 10
 
 
 @dataclass(frozen=True, kw_only=True)

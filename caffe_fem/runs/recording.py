@@ -68,7 +68,7 @@ class RecordedFlow(Flow, Observer):
                 f"--resume: the checkpoint in {folder} is from a case with other parameters. To "
                 f"go on from it with these, use --start-from {folder} and another output folder"
             )
-        reached = attributes.get("clock", {}).get("time", 0.0)
+        reached = attributes.get("clock", {}).get("time", self.time)
         if span and reached > span.end:
             raise InputError(
                 f"time.end: the checkpoint is already at {reached:g} years. Give a later end, or "

@@ -45,6 +45,7 @@ class Stokes:
         solver: Solver,
         accumulation: Field | None = None,
         law: FlowLaw | None = None,
+        time: float = 0.0,
     ) -> None:
         self._domain, self._solver, mesh = domain, solver, domain.mesh
         space = fem.functionspace(mesh, ("Lagrange", 2, (domain.dimension,)))
@@ -61,7 +62,7 @@ class Stokes:
         self._built_in = Equations(*parts)  # which makes the first guess for any law
         self.equations = self._built_in if law is None else DerivedEquations(*parts, law)
         self._is_checked = law is None
-        self.update(0.0)
+        self.update(time)
 
     def update(self, time: float) -> None:
         """Evaluate the boundaries' fields at this time, on the mesh as it stands."""

@@ -95,8 +95,8 @@ class Age(Carried):
         if self.column:
             self.column.restore(state | of_column(state))
 
-    def watched(self, end: float) -> Array:
-        return np.minimum(self.values, end)[..., None] / (_BEND * end)
+    def watched(self, years: float) -> Array:
+        return np.minimum(self.values, years)[..., None] / (_BEND * years)
 
     def outputs(self) -> State:
         """Never negative, and `inf` where no ice arrives from a boundary."""

@@ -196,8 +196,8 @@ class Carried:
         """Values at the points, for cores and ParaView."""
         return {self.name: self.values}
 
-    def watched(self, end: float) -> Array | None:
-        """What limits the time step of a run that lasts until `end`, as (cells, points, any).
+    def watched(self, years: float) -> Array | None:
+        """What limits the time step of a run of this length, as (cells, points, any).
 
         A step may land 1 from the straight line through the last two, as a root mean square.
         """

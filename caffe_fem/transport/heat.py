@@ -52,6 +52,7 @@ class HeatBalance(Carried):
         velocity: Any,
         mesh_velocity: Any = None,
         solver: Solver = Solver(),  # noqa: B008  (frozen)
+        time: float = 0.0,
     ) -> None:
         super().__init__(points)
         self._domain = domain = points.domain
@@ -81,9 +82,9 @@ class HeatBalance(Carried):
         places[space.dofmap.list] = domain.nodes
         order = np.lexsort(places[: self._owned].round(4).T[::-1])
         self.solver = BoundedSolver(domain.comm, order, "the temperature", iterative)
-        self.start()
+        self.start(time)
 
-    def start(self) -> None:
+    def start(self, time: float) -> None:
         """Take on `ice.temperature`."""
         domain, ice = self._domain, self._ice
 
@@ -91,10 +92,10 @@ class HeatBalance(Carried):
             pressure = overburden(ice, at["depth"], domain.tilt)
             return in_situ_temperature(given_temperature(ice, at, pressure), pressure)
 
-        domain.interpolate_on(None, in_situ, self.temperature, 0.0, "ice.temperature")
+        domain.interpolate_on(None, in_situ, self.temperature, time, "ice.temperature")
         self._set_melting_point()
         np.minimum(self.temperature.x.array, self._ceiling.x.array, out=self.temperature.x.array)
-        self.values = temperature_at(domain, ice, self.places, 0.0)
+        self.values = temperature_at(domain, ice, self.places, time)
 
     def advance(self, motion: Motion) -> None:
         heating = inner(motion.stress, motion.strain_rate)
@@ -164,7 +165,7 @@ class HeatBalance(Carried):
     def outputs(self) -> State:
         return {}  # results hold the temperature at the nodes
 
-    def watched(self, end: float) -> Array:
+    def watched(self, years: float) -> Array:
         return self.values[:, : self.points.count, None] / _BEND
 
     def feedback(self) -> Array:
@@ -243,8 +244,9 @@ class HeatBalance(Carried):
         node_spacing = 0.5 / ufl.sqrt(ufl.dot(normal, metric * normal))
         insulation = entering * node_spacing / 2 * ufl.dot(ufl.grad(trial), normal)
 
-        sides = (domain.cell_facet_tags > 0) & ~domain.top & ~domain.bottom
-        tags = domain.tag_facets(_BED * domain.bottom + _SIDE * sides)
+        kinds = _BED * domain.bottom
+        kinds[: domain.owned_cells] += _SIDE * domain.side_facets
+        tags = domain.tag_facets(kinds)
         dx = ufl.dx(mesh, degree=CELL_DEGREE)
         ds = ufl.ds(mesh, subdomain_data=tags, degree=CELL_DEGREE)
         return [

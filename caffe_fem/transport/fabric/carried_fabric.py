@@ -51,7 +51,7 @@ class CarriedFabric(Carried):
 
     name = "fabric"
 
-    def __init__(self, faces: Faces, model: FabricModel, ice: Ice) -> None:
+    def __init__(self, faces: Faces, model: FabricModel, ice: Ice, time: float = 0.0) -> None:
         super().__init__(faces.points)
         self.faces, self.model, self._ice = faces, model, ice
         self.is_passive = model.model == "isotropic"
@@ -67,10 +67,10 @@ class CarriedFabric(Carried):
         self.outgrows_sphere = False  # somewhere on this rank
         self._tensors: Array | None = None
         self._smoothings = Smoothings(self.points)
-        self.fill(model.a2, 0.0)
+        self.fill(model.a2, time)
         self.column: CarriedFabric | None = None  # of the ice that crosses the sides
         if model.inflow == "column" and model.evolves:
-            self.column = CarriedFabric(faces, replace(model, inflow="given"), ice)
+            self.column = CarriedFabric(faces, replace(model, inflow="given"), ice, time)
             self.column._smoothings = self._smoothings
             assert self.column.sweeper
             self.column.sweeper.only = _beside_sides(self.points.domain)
@@ -227,7 +227,7 @@ class CarriedFabric(Carried):
             "log_enhancement": self.applied_log_enhancement,
         }
 
-    def watched(self, end: float) -> Array | None:
+    def watched(self, years: float) -> Array | None:
         return (
             moments.pack(moments.a2_of(self.moments())) / _A2_BEND if self.model.evolves else None
         )
