@@ -15,9 +15,14 @@ dependencies:
   - matplotlib-base
   - netcdf4
   - numpy
+  - openpyxl
+  - pint
   - pydantic>=2.7
+  - pyogrio
+  - pyproj
   - rasterio
   - rich
   - scipy
+  - shapely
   - tomli-w
   - pip

@@ -29,7 +29,16 @@ _PATHS = {("geometry", "mesh"), ("geometry", "outline"), ("output", "measured")}
 _REPLACES = {
     ("fabric", "file"): ("a2",),
     ("fabric", "a2"): ("file", "columns", "girdle", "below"),
-    ("geometry", "mesh"): ("x", "y", "outline", "cell_size", "bed", "surface", "cells"),
+    ("geometry", "mesh"): (
+        "x",
+        "y",
+        "outline",
+        "cell_size",
+        "bed",
+        "surface",
+        "thickness",
+        "cells",
+    ),
     ("geometry", "outline"): ("x", "y"),
     ("geometry", "x"): ("outline", "cell_size"),
 }

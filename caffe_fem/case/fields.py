@@ -1,6 +1,6 @@
 """Turn a key's number, formula or table into a Field that checks its own values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from caffe_fem.case.formula import Formula
 from caffe_fem.case.keys import Document, Key, Range
 from caffe_fem.case.ranges import TEMPERATURE
+from caffe_fem.case.site import CaseSite, site_of
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.fields import Request, table_field
 from caffe_fem.messages import about, listed, note, quoted
@@ -30,6 +31,7 @@ class CheckedField:
     key: str
     origin: str  # "the formula '...'", or the table's file
     end: float | None = None  # of a run in time
+    times: tuple[float, ...] = ()  # at which its tables along time have rows, in order
 
     def __call__(self, at: Variables) -> Array:
         with about(self.case), about(self.key):
@@ -82,11 +84,21 @@ class FieldMaker:
     x: tuple[float, float] | None = None  # the mesh's extent, if the case gives it
     end: float | None = None  # of a run in time
     keys_of_y: list[str] = field(default_factory=list)  # of the fields made so far
+    site: CaseSite = field(default_factory=lambda: CaseSite({}))
 
     @classmethod
     def for_case(cls, document: Document, case: str, variables: tuple[str, ...]) -> "FieldMaker":
         x, end = document.get("geometry", {}).get("x"), document.get("time", {}).get("end")
-        return cls(case, variables, document["ice"]["exponent"], x, end)
+        return cls(case, variables, document["ice"]["exponent"], x, end, site=site_of(document))
+
+    @property
+    def crs(self) -> str | None:
+        """The run's coordinate system, as text that pyproj reads."""
+        return self.site.crs
+
+    def vector(self, names: Sequence[str], values: Sequence[Any], key: Key) -> tuple[Field, Field]:
+        """The components along x and y of a horizontal vector, from the two keys that give them."""
+        return self(names[0], values[0], key), self(names[1], values[1], key)
 
     def __call__(self, name: str, value: Any, key: Key) -> Field:
         made = self._field(name, value, key)

@@ -10,6 +10,7 @@ from caffe_fem.case.document import Overrides, as_toml, overridden, read_documen
 from caffe_fem.case.keys import Document, Key
 from caffe_fem.case.output import Output, build_output
 from caffe_fem.case.problems import Problem, build_problem
+from caffe_fem.case.site import reading
 from caffe_fem.case.validation import checked, spelt_out, validated
 from caffe_fem.messages import about, collected_notes
 from caffe_fem.parallel import Comm, together
@@ -26,6 +27,7 @@ class Case:
     notes: tuple[str, ...]  # what the user was told while it was read
     settings: Document = field(repr=False)  # every key, with defaults and absolute paths
     given: Document = field(repr=False)  # only the keys that the user gave
+    crs: str | None = field(default=None, repr=False)  # of x and y, as text that pyproj reads
 
     @property
     def kind(self) -> str:
@@ -64,7 +66,8 @@ class Case:
             elif isinstance(table, dict):
                 physical[name] = earlier(table, schema.TABLES[name])
         if "time" in physical:
-            physical["time"] = {"accumulation": physical["time"].get("accumulation")}
+            time = {"accumulation": None, **physical["time"]}
+            physical["time"] = {k: time[k] for k in time.keys() - {"end", "step", "output_every"}}
         text = json.dumps(with_paths(physical, contents), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -83,13 +86,15 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
         given = overridden(document, overrides)
         settings = validated(given)
         rules.check_rules(settings)
-        problem = build_problem(settings, str(path))
+        with reading(settings) as site:
+            crs = site.crs
+            problem = build_problem(settings, str(path))
         output = build_output(settings.get("output", {}))
     if isinstance(problem, FlowProblem):
         settings["boundaries"] |= rules.default_boundaries(settings)
         if problem.heat and "frictional_heating" not in given["heat"]:
             problem = replace(problem, heat=replace(problem.heat, frictional_heating=None))
-    return Case(path, problem, output, tuple(notes), settings, given)
+    return Case(path, problem, output, tuple(notes), settings, given, crs)
 
 
 def stored_output(folder: Path) -> Output:

@@ -52,6 +52,11 @@ def is_zero(field: Field) -> bool:
     return not callable(field) and field == 0
 
 
+def times_of(field: object) -> tuple[float, ...]:
+    """The times, in order, at which the tables that a field reads have rows."""
+    return getattr(field, "times", ())
+
+
 def depends_on(field: Field, name: str) -> bool:
     """Whether the field may read a variable. A callable can list those it reads in `names`."""
     names = getattr(field, "names", None)
