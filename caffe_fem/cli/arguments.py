@@ -57,6 +57,7 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("case", metavar="CASE.toml")
     _add_overrides(check)
     check.add_argument("--json", action="store_true", help="print JSON")
+    check.add_argument("--figure", metavar="FILE", help="draw the set-up, as PNG, PDF or SVG")
 
     core = command("core", "drill a virtual core through a finished flow run")
     core.add_argument("folder", metavar="DIR")
