@@ -20,10 +20,13 @@ from caffe_fem.case.ranges import RATE
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.fabrics import read_fabric
 from caffe_fem.messages import about, note
-from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
+from caffe_fem.parameters.fabric import SIX_BY_ROWS, VERTICALS, FabricModel, MeasuredFabric
 from caffe_fem.parameters.fields import Field
 from caffe_fem.sphere.given_fabric import checked_a2
 from caffe_fem.sphere.rates import check_model
+
+_A2_FORMS = "three fields [xx, yy, zz], or six [xx, yy, zz, xy, xz, yz]"
+_PLACING = ("girdle", "below", "vertical")
 
 FABRIC = table(
     "How the fabric starts and evolves.",
@@ -49,14 +52,21 @@ FABRIC = table(
         keys.list_of(
             field(Range(0, 1)),
             3,
-            3,
-            "three fields [xx, yy, zz]",
-            meaning="The prescribed fabric, or that of new and inflowing ice. They sum to 1",
+            6,
+            _A2_FORMS,
+            meaning="The prescribed fabric, or that of new and inflowing ice. The first three sum "
+            "to 1, and the last three may be negative. It is never turned",
         ),
     ),
     file=keys.path("A measured fabric, in place of `a2`"),
     columns=keys.column_names("What the columns of `file` hold, as for `--columns`"),
-    girdle=choice(("x", "y"), "y", "The axis that gets the middle eigenvalue of `file`"),
+    girdle=choice(
+        ("x", "y", "as-measured"),
+        "y",
+        "The axis that gets the greater horizontal eigenvalue of `file`. `as-measured` leaves "
+        "grains and whole tensors in their own frame",
+    ),
+    vertical=keys.later(choice(VERTICALS, "largest", "The eigenvalue of `file` that lies on z")),
     below=choice(
         ("hold", "isotropic"), "hold", "Under the last sample: hold it, or fade to the bed"
     ),
@@ -93,13 +103,13 @@ def check_fabric(document: Document) -> None:
         raise InputError("fabric.file: it stands in place of fabric.a2; give only one of them")
     without_effect(document, "fabric", FABRIC, _UNUSED_BY_MODEL[model], f'with model = "{model}"')
     if "file" not in fabric:
-        without_effect(
-            document, "fabric", FABRIC, ("columns", "girdle", "below"), "without fabric.file"
-        )
+        without_effect(document, "fabric", FABRIC, ("columns", *_PLACING), "without fabric.file")
         if model == "prescribed" and fabric["a2"] == "isotropic":
             note(
                 "the prescribed fabric is isotropic, as neither fabric.a2 nor fabric.file is given"
             )
+    elif fabric["girdle"] == "as-measured":
+        without_effect(document, "fabric", FABRIC, ("vertical",), 'with girdle = "as-measured"')
     if model == "sphere" and fabric["diffusivity"] == 0:
         without_effect(
             document, "fabric", FABRIC, ("crystal_hardness",), "without fabric.diffusivity"
@@ -112,7 +122,7 @@ def check_fabric(document: Document) -> None:
 def build_fabric(document: Document, fields: FieldMaker) -> FabricModel:
     given = dict(document["fabric"])
     a2, file, columns = (given.pop(name, None) for name in ("a2", "file", "columns"))
-    placing = {name: given.pop(name) for name in ("girdle", "below")}
+    placing = {name: given.pop(name) for name in _PLACING}
     arguments = arguments_of("fabric.", given, FABRIC.keys, fields)
     if file:
         with about("fabric.file"):
@@ -130,12 +140,18 @@ def build_fabric(document: Document, fields: FieldMaker) -> FabricModel:
 
 
 def a2_fields(given: list, fields: FieldMaker) -> tuple[Field, ...]:
-    """The diagonal of a2, or all its entries. Their sum is checked where they are used."""
+    """The diagonal of a2, or all its entries by rows. Their sum is checked where they are used."""
+    if len(given) not in (3, 6, 9):
+        raise InputError(f"fabric.a2: expected {_A2_FORMS}, not {len(given)} values")
     key = (FABRIC.keys or {})["a2"].item
     assert key
-    if len(given) == 9:
-        key = replace(key, range=Range(-1, 1))
-    parts = tuple(fields(f"fabric.a2[{i}]", value, key) for i, value in enumerate(given, 1))
+    signed = replace(key, range=Range(-1, 1))
+    parts = tuple(
+        fields(f"fabric.a2[{i}]", value, signed if i > 3 or len(given) == 9 else key)
+        for i, value in enumerate(given, 1)
+    )
+    if len(parts) == 6:
+        parts = tuple(parts[i] for row in SIX_BY_ROWS for i in row)
     if not any(map(callable, parts)):
         checked_a2(parts, {})
     return parts

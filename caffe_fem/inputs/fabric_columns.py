@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.ebsd import EULER_ANGLES
 from caffe_fem.inputs.tables import Table
 from caffe_fem.messages import listed, nearest, note, quoted
 from caffe_fem.parameters.fields import Array
@@ -23,9 +24,14 @@ NAMES = {
     "eigenvalue": rf"({_WEIGHTED} ?)?{_EIGENVALUE} ?([123]|min|mid|int|max)( ?{_WEIGHTED})?",
     **{f"a{axes}": rf"(a|a2) ?({axes}|{digits})" for axes, digits in _COMPONENTS.items()},
     **{f"c{axis}": rf"(c|n|c ?axis) ?{axis}" for axis in "xyz"},
-    "azimuth": r"(c axis )?(az|azi|azim|azimuth?|trend|dip direction|phi)",
+    "azimuth": r"(c axis )?(az|azi|azim|azimuth?|trend|dip direction)",
     "colatitude": r"(c axis )?(colat|co ?latitude|theta|polar( angle)?|zenith( angle)?)",
     "plunge": r"(c axis )?(plunge|dip)",
+    "latitude": r"(c axis )?(lat|latitude|elevation angle)",
+    **{f"euler{number}": pattern for number, pattern in enumerate(EULER_ANGLES, 1)},
+    # What these two are depends on the other angles.
+    "phi": r"(c axis |bunge |euler )?phi",
+    "psi": r"psi",
     **{f"q{part}": rf"(q|quat|quaternion) ?{part}" for part in "wxyz"},
     "weight": r"weights?|wt|gewicht|(grain )?(area|size|volume|flache)( (um2|px|pixels?))?",
 }
@@ -35,6 +41,8 @@ FORMS = {
     "vectors": ("cx", "cy", "cz"),
     "angles": ("azimuth", "colatitude"),
     "dips": ("azimuth", "plunge"),
+    "latitudes": ("azimuth", "latitude"),
+    "euler": ("euler1", "euler2", "euler3"),
     "quaternions": ("qw", "qx", "qy", "qz"),
 }
 WHOLE_SAMPLES = ("eigenvalues", "tensors")  # the forms whose rows are not grains
@@ -42,7 +50,8 @@ _SKIPPED = ("", "-", "_", "skip", "ignore")
 _HOW = "with --columns, or `columns` in a case file"
 _NEEDS = (
     "a fabric takes three eigenvalues, or axx,ayy,azz,axy,axz,ayz, or for grains cx,cy,cz or "
-    "azimuth,colatitude or qw,qx,qy,qz, with at most one depth and one weight"
+    "azimuth,colatitude or azimuth,latitude or euler1,euler2,euler3 or qw,qx,qy,qz, with at most "
+    "one depth and one weight"
 )
 # Headings of heights and of relative depths, which would pass for depths.
 _NO_DEPTH = re.compile(
@@ -60,6 +69,11 @@ class Meanings:
     units: dict[str, str] = field(default_factory=dict)  # those given with `--columns`
     bottom: int | None = None  # of each sample, if `depth` is its top
     skipped: list[int] = field(default_factory=list)
+
+    def rename(self, old: str, new: str) -> None:
+        self.columns[new] = self.columns.pop(old)
+        if old in self.units:
+            self.units[new] = self.units.pop(old)
 
     def forms(self) -> list[str]:
         counts = {name: len(columns) for name, columns in self.columns.items()}
@@ -95,7 +109,7 @@ def meanings_of(table: Table, given: str | None) -> tuple[str, Meanings]:
         meanings = _in_order(table, entries)
     else:
         meanings = _from_header(table, _picked(table, entries))
-        if not meanings.forms() and set(meanings.columns) <= {"depth"}:
+        if not meanings.forms() and set(meanings.columns) <= {"depth", "latitude", "psi"}:
             _from_numbers(table, meanings)
     forms = meanings.forms()
     if not forms or any(len(meanings.columns.get(name, ())) > 1 for name in ("depth", "weight")):
@@ -140,7 +154,27 @@ def _in_order(table: Table, entries: list[str]) -> Meanings:
     for column, entry in zip(columns, entries, strict=True):
         if entry.lower() not in _SKIPPED:
             meanings.columns[_meaning(entry, meanings)].append(column)
+    _settle_greek_angles(table, meanings)
     return meanings
+
+
+def _settle_greek_angles(table: Table, meanings: Meanings) -> None:
+    """phi is Bunge's second angle, Roe's third, or an azimuth."""
+    columns = meanings.columns
+    if "phi" in columns and "euler1" in columns:
+        if "euler2" not in columns:
+            meanings.rename("phi", "euler2")
+    elif "azimuth" in columns:
+        return
+    elif "psi" in columns and "colatitude" in columns:
+        if columns.get("phi", [len(table.headings)]) < columns["psi"]:
+            raise InputError(
+                f"{table.path} has Euler angles with phi before psi, and conventions differ on "
+                f"which of them turns the c-axis; pick it {_HOW}, as in azimuth=psi for Roe's"
+            )
+        meanings.rename("psi", "azimuth")
+    elif "phi" in columns:
+        meanings.rename("phi", "azimuth")
 
 
 def _picked(table: Table, entries: list[str]) -> Meanings:
@@ -162,6 +196,7 @@ def _from_header(table: Table, meanings: Meanings) -> Meanings:
     """Add what the headings say about meanings that the user did not pick."""
     chosen = {column for own in meanings.columns.values() for column in own}
     picked = chosen | set(meanings.skipped)
+    _settle_greek_angles(table, meanings)
     wanted = {name for form in meanings.forms() for name in (*FORMS[form], "depth", "weight")}
 
     def add(name: str, pattern: str) -> None:
@@ -171,7 +206,9 @@ def _from_header(table: Table, meanings: Meanings) -> Meanings:
             picked.update(found)
 
     for name, pattern in NAMES.items():
-        add(name, pattern)
+        if not (name == "latitude" and table.named("long?(itude)?")):  # that is the site's
+            add(name, pattern)
+    _settle_greek_angles(table, meanings)
     if table.named("q ?0"):  # counted from 0, the scalar part comes first
         for number, part in enumerate("wxyz"):
             add(f"q{part}", f"q ?{number}")
@@ -252,7 +289,7 @@ def _from_numbers(table: Table, meanings: Meanings) -> None:
     count = len(table.numeric)
     example = {
         2: "azimuth,colatitude",
-        3: "azimuth,colatitude,weight or depth,azimuth,colatitude",
+        3: "azimuth,colatitude,weight or depth,azimuth,colatitude or euler1,euler2,euler3",
         4: "cx,cy,cz,weight or depth,cx,cy,cz"
         if lengths
         else "depth,eigenvalue,eigenvalue,eigenvalue",

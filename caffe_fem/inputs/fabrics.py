@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,26 @@ from caffe_fem.inputs.fabric_columns import (
     depths,
     meanings_of,
 )
-from caffe_fem.inputs.tables import Table, read_table
+from caffe_fem.inputs.fabric_files import fabric_table
+from caffe_fem.inputs.tables import Table
 from caffe_fem.messages import listed, note
-from caffe_fem.parameters.fabric import FabricSample
+from caffe_fem.parameters.fabric import SIX_BY_ROWS, FabricSample
 from caffe_fem.parameters.fields import Array
 
-_ANGLES = ("azimuth", "colatitude", "plunge")
+# The forms that give angles: the least and the most of the second, and how it gives a colatitude.
+_SECOND_ANGLES = {
+    "angles": (0, 180, lambda angle: angle),
+    "dips": (-90, 90, lambda angle: 90 + angle),
+    "latitudes": (-90, 90, lambda angle: 90 - angle),
+    "euler": (0, 180, lambda angle: angle),
+}
+_ANGLES = {name for form in _SECOND_ANGLES for name in FORMS[form]}
 _DEEPEST = 1e5  # m
 
 
 def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSample, ...]:
     """Read a fabric's samples in order of depth. `columns` is as for `--columns`."""
-    table = read_table(path)
+    table, columns, is_map = fabric_table(Path(path), columns)
     form, meanings = meanings_of(table, columns)
     of_grains = form not in WHOLE_SAMPLES
     names = [*FORMS[form], "depth", *(["weight"] if of_grains else [])]
@@ -40,8 +49,9 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
         taken.append(f"the middle between that depth and {table.label(meanings.bottom)}")
     note(f"{table.path.name}: took {listed(taken)}")
     offered = sorted({*table.numeric, *table.faults})  # text too, which may name the samples
-    unused = [i for i in offered if not any(i in own for own in used.values())]
-    if unused and of_grains and len(used) < len(names) and not columns:
+    known = [*used.values(), meanings.columns.get("phi", [])]  # the turn about the c-axis
+    unused = [i for i in offered if not any(i in own for own in known)]
+    if unused and of_grains and len(used) < len(names) and not (columns or is_map):
         note(
             f"{table.path.name}: left out {listed(map(table.label, unused[:5]))}; "
             "a depth or a weight among them can be picked with --columns, as in depth=1"
@@ -65,12 +75,13 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     if depth is not None:
         table.refuse(depth >= _DEEPEST, "no ice is {:g} m deep; give depths in metres", depth)
     if form == "tensors":
-        values = np.linalg.eigvalsh(values[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
+        values, directions = np.linalg.eigh(values[:, SIX_BY_ROWS])
         values[(values < 0) & (values > -TOLERANCE / 2)] = 0  # rounded components
+        return _from_eigenvalues(table, depth, values, directions[..., ::-1])
     if not of_grains:
-        return _from_eigenvalues(table, depth, values)
-    if form in ("angles", "dips"):
-        _refuse_hidden_radians(table, meanings, values)
+        return _from_eigenvalues(table, depth, values, None)
+    if form in _SECOND_ANGLES:
+        _refuse_hidden_radians(table, meanings, FORMS[form][:2], values[:, :2])
     weights = read["weight"][whole, 0] if "weight" in read else np.ones(len(values))
     table.refuse(weights < 0, "a weight cannot be {:g}; check the columns taken", weights)
     return _from_grains(table, depth, _axes(table, form, values), weights)
@@ -107,7 +118,10 @@ def _refuse_doubtful_depths(
         )
 
 
-def _from_eigenvalues(table: Table, depth: Array | None, values: Array) -> tuple[FabricSample, ...]:
+def _from_eigenvalues(
+    table: Table, depth: Array | None, values: Array, directions: Array | None
+) -> tuple[FabricSample, ...]:
+    """`directions` are the eigenvectors, where they are known: the largest eigenvalue's first."""
     total, least = values.sum(axis=1), values.min(axis=1)
     cure = "correct or remove the row, or check the columns taken"
     if abs(np.median(total) - 100) < 100 * TOLERANCE:
@@ -117,19 +131,26 @@ def _from_eigenvalues(table: Table, depth: Array | None, values: Array) -> tuple
     table.refuse(least <= -1e-9, f"an eigenvalue cannot be {{:g}}; {cure}", least)
     values = np.sort(np.maximum(values, 0), axis=1)[:, ::-1]
     values = values / values.sum(axis=1, keepdims=True)
+    a2: Any = [None] * len(values)
+    if directions is not None:
+        a2 = (directions * values[:, None]) @ directions.swapaxes(1, 2)
+        a2[abs(a2) < 1e-14] = 0  # so that a mirror plane stays one
     if depth is None:
         if len(values) > 1:
             raise InputError(
                 f"{table.path} has {len(values)} samples but no column known as their depth; "
                 "pick it with --columns, or `columns` in a case file, as in depth=1"
             )
-        return (FabricSample(depth=None, eigenvalues=values[0]),)
+        return (FabricSample(depth=None, eigenvalues=values[0], a2=a2[0]),)
     order = np.lexsort((values[:, 0], depth))
-    return tuple(FabricSample(depth=float(depth[i]), eigenvalues=values[i]) for i in order)
+    return tuple(
+        FabricSample(depth=float(depth[i]), eigenvalues=values[i], a2=a2[i]) for i in order
+    )
 
 
-def _refuse_hidden_radians(table: Table, meanings: Meanings, angles: Array) -> None:
-    names = [name for name in _ANGLES if name in meanings.columns]
+def _refuse_hidden_radians(
+    table: Table, meanings: Meanings, names: tuple[str, ...], angles: Array
+) -> None:
     headings = [table.headings[meanings.columns[name][0]] for name in names]
     stated = any(name in meanings.units for name in names) or any(
         heading.unit or "\u00b0" in heading.text for heading in headings
@@ -142,14 +163,15 @@ def _refuse_hidden_radians(table: Table, meanings: Meanings, angles: Array) -> N
 
 
 def _axes(table: Table, form: str, values: Array) -> Array:
-    if form in ("angles", "dips"):
-        azimuth, second = values.T
-        low, high, name = (0, 180, "colatitude") if form == "angles" else (-90, 90, "plunge")
-        cure = "degrees; check the order of the columns, and their unit"
-        table.refuse(abs(azimuth) > 360.01, f"an azimuth cannot be {{:g}} {cure}", azimuth)
-        outside = (second < low - 0.01) | (second > high + 0.01)
-        table.refuse(outside, f"a {name} cannot be {{:g}} {cure}", second)
-        around, down = np.radians(azimuth), np.radians(second if form == "angles" else 90 + second)
+    if form in _SECOND_ANGLES:
+        (first, second), (low, high, colatitude) = values.T[:2], _SECOND_ANGLES[form]
+        cure = "cannot be {:g} degrees; check the order of the columns, and their unit"
+        names = ("a first Euler angle", "a second Euler angle")
+        names = names if form == "euler" else ("an azimuth", f"a {FORMS[form][1]}")
+        table.refuse(abs(first) > 360.01, f"{names[0]} {cure}", first)
+        table.refuse((second < low - 0.01) | (second > high + 0.01), f"{names[1]} {cure}", second)
+        # Bunge's first angle gives the line about which the c-axis is tilted.
+        around, down = np.radians([first - 90 * (form == "euler"), colatitude(second)])
         across = np.sin(down)
         return np.column_stack([across * np.cos(around), across * np.sin(around), np.cos(down)])
     length = np.linalg.norm(values, axis=1)
@@ -189,6 +211,7 @@ def _from_grains(
                 eigenvalues=np.linalg.eigvalsh(a2)[::-1].clip(0, 1),
                 axes=axes[grains],
                 weights=share,
+                a2=a2,
             )
         )
     return tuple(samples)

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from caffe_fem.parameters.fields import Array, Field, Variables
+
+VERTICALS = ("largest", "middle", "least")
+SIX_BY_ROWS = ((0, 3, 4), (3, 1, 5), (4, 5, 2))  # where xx, yy, zz, xy, xz, yz stand in a tensor
 
 
 @dataclass(frozen=True, kw_only=True)
 class FabricSample:
-    """One measured sample: its eigenvalues and, if they were given, its grains."""
+    """One measured sample: its eigenvalues and, if they were given, its grains or its whole a2."""
 
     depth: float | None
     eigenvalues: Array  # largest first, summing to 1
     axes: Array | None = None  # (grains, 3) unit c-axes, as measured
     weights: Array | None = None  # (grains,), summing to 1
+    a2: Array | None = None  # (3, 3), as measured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,8 +26,9 @@ class MeasuredFabric:
     """Samples in order of depth, which may repeat; or one sample without a depth."""
 
     samples: tuple[FabricSample, ...]
-    girdle: Literal["x", "y"] = "y"
+    girdle: Literal["x", "y", "as-measured"] = "y"
     below: Literal["hold", "isotropic"] = "hold"
+    vertical: Literal["largest", "middle", "least"] = "largest"
 
 
 # Isotropic, the diagonal of a2, all its entries by rows, a 3 x 3 field, or measured.
@@ -44,6 +49,11 @@ class FabricModel:
     a2: GivenFabric = None  # the prescribed fabric, or that of new and inflowing ice
     feedback: bool = True
     inflow: Literal["given", "column"] = "given"  # of the ice that enters through a side
+
+    def __post_init__(self) -> None:
+        six: Any = self.a2
+        if getattr(six, "shape", None) == (6,) or (isinstance(six, list | tuple) and len(six) == 6):
+            object.__setattr__(self, "a2", [[six[i] for i in row] for row in SIX_BY_ROWS])
 
     @property
     def evolves(self) -> bool:

@@ -8,7 +8,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.results.core import NoIceError, core_columns, describe
 from caffe_fem.results.error_bars import ErrorBars
 from caffe_fem.results.fields import Fields
-from caffe_fem.results.tables import A2_COLUMNS
+from caffe_fem.results.tables import A2_COLUMNS, axis_columns
 
 # Jumps of an entry of a2 from cell to cell: where doubt begins, and what makes it plain.
 _DOUBTFUL_JUMP, _UNRESOLVED_JUMP = 0.015, 0.04
@@ -25,6 +25,7 @@ def drill(
         bars = ErrorBars(fields, at, core, trace)
         core |= bars.columns()
         doubts["errors"] = bars.verdict()
+    core |= axis_columns(core)
     if not fields.converged:
         doubts["converged"] = "the numbers are not a solution, as the flow did not converge."
     where = f"In the core at {describe(np.atleast_1d(at))}"

@@ -17,6 +17,7 @@ from caffe_fem.sphere import moments
 
 A2_COLUMNS = ("a_xx", "a_yy", "a_zz", "a_xy", "a_xz", "a_yz")
 EIGENVALUE_COLUMNS = ("eigenvalue_1", "eigenvalue_2", "eigenvalue_3")
+_ROUNDING = 1e-7
 
 
 def write_csv(folder: OutputFolder, name: str, columns: Mapping[str, ArrayLike]) -> None:
@@ -63,6 +64,24 @@ def fabric_columns(a2: Array, deformability: ArrayLike, enhancement: ArrayLike) 
         **dict(zip(EIGENVALUE_COLUMNS, eigenvalues.T, strict=True)),
         "deformability": np.clip(ones * np.asarray(deformability), 0, LARGEST_DEFORMABILITY),
         "enhancement": np.maximum(ones * np.asarray(enhancement), 0),
+    }
+
+
+def axis_columns(table: Mapping[str, Array]) -> dict[str, Array]:
+    """The largest eigenvalue's axis, from a table's a2. NaN where two eigenvalues share that place.
+
+    It points up, and its azimuth runs from x towards y: below 180 if it is level, 0 if upright.
+    """
+    a2 = moments.unpack(np.stack([table[name] for name in A2_COLUMNS], axis=-1))
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(a2), a2, 0))
+    axes = np.where(abs(vectors[..., 2]) > _ROUNDING, vectors[..., 2], 0.0)
+    x, y, z = np.moveaxis(axes, -1, 0)
+    sense = np.sign(np.where(z != 0, z, np.where(y != 0, y, x)))
+    sense = np.where(values[..., 2] - values[..., 1] > _ROUNDING, sense, np.nan)
+    x, y, z = (sense * part + 0.0 for part in (x, y, z))  # atan2 would tell -0 from 0
+    return {
+        "axis_azimuth": np.degrees(np.arctan2(y, x)) % 360,
+        "axis_colatitude": np.degrees(np.arctan2(np.hypot(x, y), z)),
     }
 
 

@@ -16,6 +16,7 @@ from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pict
 from caffe_fem.results.summary import Outcome, fabric_summary, read_summary
 from caffe_fem.results.tables import (
     EIGENVALUE_COLUMNS,
+    axis_columns,
     fabric_columns,
     read_csv,
     stored_table,
@@ -62,11 +63,12 @@ def _note_unused_samples(problem: ColumnProblem) -> None:
 
 
 def profile_table(column: Column) -> dict[str, Array]:
-    return {
+    table = {
         **{name: getattr(column, name) for name in _PROFILES},
         **fabric_columns(column.a2, column.deformability, column.enhancement),
         **{name: getattr(column, name) for name in _EXTRAS},
     }
+    return table | axis_columns(table)
 
 
 def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:

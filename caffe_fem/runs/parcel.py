@@ -7,7 +7,7 @@ from caffe_fem.parameters.problems import ParcelProblem
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
 from caffe_fem.results.summary import Outcome, fabric_summary
-from caffe_fem.results.tables import fabric_columns, stored_table, write_csv
+from caffe_fem.results.tables import axis_columns, fabric_columns, stored_table, write_csv
 from caffe_fem.runs.context import RunContext
 
 
@@ -21,6 +21,7 @@ def solve(problem: ParcelProblem, context: RunContext) -> Outcome:
         **fabric_columns(history.a2, history.deformability, history.enhancement),
         "negative_mass": history.negative_mass,
     }
+    table |= axis_columns(table)
     seconds = {"fabric": time.perf_counter() - started}
     write_csv(context.folder, "history.csv", table)
     write_pictures(context.folder, Pictures(parcel.pictured, parcel.pictures, parcel.sphere))

@@ -4,7 +4,7 @@ Each function returns an array in the shape of the variables, followed by its ow
 fabric is uniform, that is a read-only view of one value.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeGuard
 
 import numpy as np
@@ -24,6 +24,7 @@ from caffe_fem.parameters.fields import (
 from caffe_fem.physics.algebra import symmetric
 from caffe_fem.sphere import exact, moments, projection
 from caffe_fem.sphere.mesh import Sphere
+from caffe_fem.sphere.placing import placed_a2, placed_grains
 
 _TRACE_SLACK = 0.015  # admits eigenvalues rounded to two decimals
 _ISOTROPIC = moments.pack(np.eye(3) / 3)
@@ -32,7 +33,7 @@ _ISOTROPIC = moments.pack(np.eye(3) / 3)
 def given_moments(given: GivenFabric, at: Variables) -> Array:
     """The 15 moments."""
     if has_grains(given):
-        each = [weights @ moments.of_axes(axes) for axes, weights in _turned_grains(given)]
+        each = [weights @ moments.of_axes(axes) for axes, weights in _placed_grains(given)]
         found = _mixed(given, at, np.array(each))
     else:
         found = _for_each(_tensors(given, at), at, exact.moments_of_a2)
@@ -42,7 +43,7 @@ def given_moments(given: GivenFabric, at: Variables) -> Array:
 def given_distribution(given: GivenFabric, at: Variables, sphere: Sphere) -> Array:
     """A positive distribution of unit mass on the sphere, whose discrete a2 is the given one."""
     if has_grains(given):
-        each = [projection.of_grains(*grains, sphere) for grains in _turned_grains(given)]
+        each = [projection.of_grains(*grains, sphere) for grains in _placed_grains(given)]
         found = _mixed(given, at, np.array(each))
     else:
         found = _for_each(_tensors(given, at), at, lambda a2: projection.of_tensors(a2, sphere))
@@ -65,6 +66,8 @@ def is_mirror_symmetric(given: GivenFabric) -> bool:
     """Whether the fabric stays the same when y is reversed."""
     if isinstance(given, tuple) and len(given) == 9:
         return all(map(is_zero, given[1::2]))
+    if isinstance(given, MeasuredFabric) and not has_grains(given):
+        return not _placed_tensors(given)[:, [3, 5]].any()
     return not (callable(given) or has_grains(given))
 
 
@@ -75,31 +78,24 @@ def has_grains(given: GivenFabric) -> TypeGuard[MeasuredFabric]:
 def given_grains(measured: MeasuredFabric, at: Variables) -> tuple[Array, Array]:
     """The c-axes and weights at one place, from the samples that count there."""
     shares = _mixed(measured, at, np.eye(len(measured.samples)))
-    axes, weights = zip(*_turned_grains(measured), strict=True)
+    axes, weights = zip(*_placed_grains(measured), strict=True)
     shared = np.concatenate([share * each for share, each in zip(shares, weights, strict=True)])
     return np.vstack(axes)[shared > 0], shared[shared > 0] / shared.sum()
 
 
-def _turned_grains(measured: MeasuredFabric) -> Iterator[tuple[Array, Array]]:
-    """Each sample's c-axes and weights, after the least turn about z that aligns their girdle."""
-    sense = 1 if measured.girdle == "x" else -1
-    for sample in measured.samples:
-        axes = np.asarray(sample.axes)
-        weights = np.full(len(axes), 1 / len(axes)) if sample.weights is None else sample.weights
-        (xx, xy), (_, yy) = (axes[:, :2].T * weights) @ axes[:, :2]
-        has_girdle = np.hypot(2 * xy, xx - yy) > 1e-12
-        angle = np.arctan2(sense * 2 * xy, sense * (xx - yy)) / 2 if has_girdle else 0.0
-        cos, sin = np.cos(angle), np.sin(angle)
-        yield axes @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]), weights
+def _placed_grains(measured: MeasuredFabric) -> list[tuple[Array, Array]]:
+    return [placed_grains(measured, sample) for sample in measured.samples]
+
+
+def _placed_tensors(measured: MeasuredFabric) -> Array:
+    return moments.pack(np.array([placed_a2(measured, sample) for sample in measured.samples]))
 
 
 def _tensors(given: GivenFabric, at: Variables) -> Array:
     """a2 as `moments.pack` has it."""
     if not isinstance(given, MeasuredFabric):
         return _ISOTROPIC if given is None else moments.pack(checked_a2(given, at))
-    order = [1, 2, 0] if given.girdle == "x" else [2, 1, 0]
-    diagonals = np.array([sample.eigenvalues[order] for sample in given.samples])
-    return _mixed(given, at, np.pad(diagonals, ((0, 0), (0, 3))))
+    return _mixed(given, at, _placed_tensors(given))
 
 
 def _for_each(tensors: Array, at: Variables, convert: Callable[[Array], Array]) -> Array:

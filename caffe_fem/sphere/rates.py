@@ -1,9 +1,10 @@
 """What the fabric's parameters imply: its processes, and the mesh that it asks for."""
 
 from caffe_fem.errors import InputError
-from caffe_fem.parameters.fabric import FabricModel
+from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.sphere.mesh import Sphere, sphere_mesh
+from caffe_fem.sphere.placing import check_placing
 
 DEFAULT_REFINEMENT = 4  # of parcels and columns
 PARAMETERS = ("iota", "diffusivity", "migration_rate")
@@ -29,3 +30,5 @@ def check_model(fabric: FabricModel) -> None:
                 f'fabric.{name}: the model "exact" has no recrystallisation, and holds grain '
                 'rotation only; set it to 0, or use model = "sphere"'
             )
+    if isinstance(fabric.a2, MeasuredFabric):
+        check_placing(fabric.a2)
