@@ -47,7 +47,7 @@ def check_ice(document: Document) -> None:
         unused = ("rate_factor", "exponent", "density", "gravity", "enhancement_base")
         without_effect(document, "ice", ICE, unused, "on a parcel, whose deformation is given")
     elif "heat" in document:
-        if "time" not in document:
+        if "time" not in document or document["time"].get("initial") == "steady":
             without_effect(document, "ice", ICE, ("temperature",), "on the steady state of [heat]")
     elif ice["rate_factor"] != "arrhenius":
         rates = (document["fabric"][name] for name in ("iota", "diffusivity", "migration_rate"))

@@ -103,7 +103,7 @@ BOUNDARY_TYPE = choice(tuple(BOUNDARY_TYPES), REQUIRED)
 
 _DATE = replace(YEARS, low=-YEARS.high, above_low=False, if_low=YEARS.if_high)
 TIME = table(
-    "Makes the run evolve in time, from the fabric `a2` and age 0. Without it the run is steady.",
+    "Makes the run evolve in time. Without it the run is steady.",
     start=keys.later(number(_DATE, 0.0, "The first time; negative for years before the present")),
     end=number(_DATE, REQUIRED, "The final time, above `start`"),
     step=keys.or_word("auto", number(YEARS, meaning="The time step")),
@@ -112,6 +112,14 @@ TIME = table(
         Range(-100, 100, "m/yr", if_high=SNOW, if_low=SNOW),
         meaning="Of ice. If given, the surface moves",
         variables=ON_SURFACE,
+    ),
+    initial=keys.later(
+        choice(
+            ("given", "steady"),
+            "given",
+            "`given` starts from the fabric `a2` and age 0; `steady` from the steady state of "
+            "the climate at `start`",
+        )
     ),
 )
 

@@ -34,6 +34,7 @@ class Coupling:
         self.seconds: dict[str, float] = defaultdict(float, flow=0.0, fabric=0.0)
         self.counts: Counter[str] = Counter(newton=0, krylov=0)
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
+        self.surface_lookahead = 0.0  # outside time steps, the years of rise that the flow bears
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
         self.stokes = Stokes(
             domain, ice, problem.boundaries, problem.solver, snow, problem.law, start
@@ -155,7 +156,7 @@ class Coupling:
         if self._stokes_is_for != (self.time, domain.moves):
             stokes.update(self.time)
             self._stokes_is_for = self.time, domain.moves
-        stokes.terms.surface_step = step.length if step else 0.0
+        stokes.terms.surface_step = step.length if step else self.surface_lookahead
         if self.melt and not self.melt.is_passive:
             stokes.terms.melt = self.melt.at_nodes()
         if not self.heat:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.simulation import Simulation
-from caffe_fem.flow.site import site_details
+from caffe_fem.flow.site import note_drift, site_details
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
@@ -48,6 +48,8 @@ def details(simulation: Simulation) -> dict[str, Any]:
     if simulation.history:
         clock = simulation.history.clock
         found["time"] = {"reached": clock.time, "steps": clock.steps, "rejected": clock.rejected}
+        if flow.surface:
+            note_drift(flow, clock.last_step, simulation.wave_time())
     floored = flow.points.mean(
         flow.fabric.applied_log_enhancement < np.log(1.01 * SMALLEST_ENHANCEMENT)
     )
@@ -57,7 +59,8 @@ def details(simulation: Simulation) -> dict[str, Any]:
             "flow run allows."
         )
     if sweeper:
-        found["fabric"] = _fabric_details(flow, is_steady=not simulation.span)
+        is_steady = not simulation.span or simulation.span.initial == "steady"
+        found["fabric"] = _fabric_details(flow, is_steady=is_steady)
     return found | site_details(flow)
 
 
@@ -113,6 +116,12 @@ def advice(simulation: Simulation) -> str:
         return (
             "The velocity did not converge. Check the boundaries and the rate factor, or try more "
             'cells or solver.linear = "direct".'
+        )
+    if flow.unsettled == "surface":
+        return (
+            'time.initial = "steady": the surface found no steady shape under the first '
+            'accumulation. Let the sides carry off what falls, as type = "outflow" without a flux '
+            'does; or hold the surface, with type = "slip" and the snow as its inflow.'
         )
     if simulation.history and simulation.history.clock.steps:
         stop = f"No time step beyond {simulation.history.clock.time:g} years converged."

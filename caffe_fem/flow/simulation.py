@@ -10,6 +10,8 @@ from caffe_fem import physics
 from caffe_fem.errors import InputError
 from caffe_fem.flow import picard
 from caffe_fem.flow.coupling import Coupling
+from caffe_fem.flow.events import event_times
+from caffe_fem.flow.steady_start import settle
 from caffe_fem.flow.stepping import Clock, History, copied, step_error, watched
 from caffe_fem.messages import note
 from caffe_fem.parameters.problems import Time
@@ -133,6 +135,9 @@ class Simulation:
         def is_at_output() -> bool:
             return flow.time >= span.end or abs((outputs_passed() + 0.5) % 1 - 0.5) < 1e-9
 
+        is_new = not self.history and flow.time == span.start
+        if is_new and span.initial == "steady" and not self._start_steady():
+            return False
         # A checkpoint may have come just before this frame.
         if not self.history or is_at_output():
             converged = self._iterate(held=True)
@@ -140,11 +145,14 @@ class Simulation:
             if not converged:
                 return False
             self._observer.frame()
-        history = self.history
+        history, slack = self.history, 1e-9 * span.length
+        events = np.append(event_times(flow.problem, flow.domain, span), math.inf)
         while history.clock.time < span.end:
             history.clock.next_step = history.clock.next_step or self._first_step(span)
             due = span.start + (math.floor(outputs_passed() + 1e-9) + 1) * interval
-            target = due if due < span.end - 1e-9 * span.length else span.end
+            target = due if due < span.end - slack else span.end
+            if (event := float(events[events.searchsorted(flow.time + slack)])) < target - slack:
+                target = event
             if not history.advance(self, target, span.step or span.length / 20, bool(span.step)):
                 failure, flow.time = flow.unsettled, history.clock.time
                 flow.restore(history.now)
@@ -160,10 +168,18 @@ class Simulation:
             self._observer.poll()
         return True
 
+    def _start_steady(self) -> bool:
+        flow = self.flow
+        if not flow.surface:
+            return self._find_steady()
+        if not (self._iterate(held=True) and settle(flow, 10 * self.wave_time(), self._iterate)):
+            return False
+        flow.advance(flow.motion(), passive=True)
+        return True
+
     def _first_history(self) -> History:
         flow, now = self.flow, copied(self.flow.state())
-        oldest = flow.domain.comm.allreduce(float(now["age"].max(initial=0)), op=max)
-        self._oldest_at_zero = oldest - flow.time
+        self._oldest_at_zero = flow.age.greatest() - flow.time
         self._first_surface = now.get("surface", self._first_surface)
         return History(Clock(time=flow.time), now)
 
@@ -171,10 +187,13 @@ class Simulation:
         flow, motion = self.flow, self.flow.motion()
         rate = flow.points.mean(physics.effective_strain_rate(motion.strain_rate) ** 2) ** 0.5
         limits = [(span.end - flow.time) / 200, 0.02 / max(rate, 1e-30)]
-        if flow.surface:  # a tenth of the time in which the fastest surface wave decays
-            viscosity = math.exp(flow.points.mean(np.log(motion.viscosity)))
-            limits.append(viscosity / (flow.problem.ice.weight * flow.domain.mean_thickness))
-        return min(limits)
+        return min(*limits, self.wave_time() if flow.surface else math.inf)
+
+    def wave_time(self) -> float:
+        """A tenth of the time in which the fastest wave on the surface decays."""
+        flow = self.flow
+        viscosity = math.exp(flow.points.mean(np.log(flow.motion().viscosity)))
+        return viscosity / (flow.problem.ice.weight * flow.domain.mean_thickness)
 
     def _iterate(self, most_steps: int | None = None, **options: Any) -> bool:
         most_steps = most_steps or self.flow.problem.solver.max_iterations

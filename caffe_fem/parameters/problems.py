@@ -44,6 +44,7 @@ class Time:
     step: float | None = None  # None: automatic
     output_every: float | None = None  # None: a tenth of the length
     accumulation: Field | None = None  # m of ice / yr; None: the surface stays
+    initial: Literal["given", "steady"] = "given"
 
     @property
     def length(self) -> float:

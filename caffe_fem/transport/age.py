@@ -86,6 +86,14 @@ class Age(Carried):
             raise InputError("age: the values written into it fall below 0")
         self.values = np.minimum(age, 2 * OLDEST)
 
+    def greatest(self) -> float:
+        """Anywhere in the cells, whose corners reach beyond the points."""
+        points, least = self.points, float(youth(2 * OLDEST, self.scale))
+        found = youth(self.values.clip(min=0), self.scale)
+        found = points.interpolate(found - 1, points.domain.cell.vertices) + 1
+        youngest = max(points.comm.allreduce(float(found.min(initial=1)), op=min), least)
+        return self.scale * (1 / youngest - 1)
+
     def state(self) -> State:
         own = {self.name: np.minimum(self.values, 2 * OLDEST)}
         return own | (as_column(self.column.state()) if self.column else {})

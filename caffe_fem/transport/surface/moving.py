@@ -101,6 +101,13 @@ class MovingSurface(Carried):
         """Since the mesh was made, above each node."""
         return self._domain.at_nodes(self._domain.surface) - self._first_surface
 
+    def typical_snow(self, time: float) -> float:
+        """The accumulation's root mean square."""
+        weights = self._plan.weights
+        sums = np.array([np.sum(weights * self._snow(time) ** 2), weights.sum()])
+        squares, area = self._domain.comm.allreduce(sums)
+        return float(np.sqrt(squares / area))
+
     def step_error(self, expected: Array, first: Array) -> float:
         """How far the surface is from the `expected` state, for its travel since the `first`."""
         bend, travel = (
