@@ -10,6 +10,7 @@ from caffe_fem.case.fabric import build_fabric
 from caffe_fem.case.fields import FieldMaker, arguments_of
 from caffe_fem.case.geometry import build_geometry, dimension
 from caffe_fem.case.keys import Document
+from caffe_fem.case.velocity import build_velocity
 from caffe_fem.errors import InputError
 from caffe_fem.parameters import boundaries
 from caffe_fem.parameters.geometry import MeshFile
@@ -62,6 +63,7 @@ def build_problem(document: Document, case: str) -> Problem:
         heat=Heat(**arguments("heat")) if "heat" in document else None,
         time=Time(**arguments("time")) if "time" in document else None,
         solver=Solver(**document["solver"]),
+        velocity=build_velocity(document["velocity"], fields) if "velocity" in document else None,
     )
     if isinstance(problem.geometry, MeshFile):  # only reading it tells whether there is a y
         mesh = replace(problem.geometry, keys_of_y=tuple(fields.keys_of_y))

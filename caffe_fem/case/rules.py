@@ -9,6 +9,7 @@ from caffe_fem.case.keys import Document, without_effect
 from caffe_fem.case.output import check_output
 from caffe_fem.case.schema import COLUMN, ICE
 from caffe_fem.case.validation import checked
+from caffe_fem.case.velocity import check_velocity
 from caffe_fem.errors import InputError
 from caffe_fem.messages import listed, nearest, note, quoted
 
@@ -24,6 +25,8 @@ def check_rules(document: Document) -> None:
         _check_boundaries(document)
         if "time" in document:
             _check_time(document)
+        if "velocity" in document:
+            check_velocity(document)
     if document["kind"] == "column" and (model := document["fabric"]["model"]) in (
         "prescribed",
         "isotropic",
@@ -114,7 +117,7 @@ def _check_time(document: Document) -> None:
 def default_boundaries(document: Document) -> Document:
     """What holds where the case is silent, as far as that is known without the mesh."""
     geometry, named = document["geometry"], document["boundaries"]
-    if "mesh" in geometry:
+    if "mesh" in geometry or "velocity" in document:
         return {}
     types = {"bed": "no_slip", "surface": "free"}
     if "outline" in geometry or set(open_sides(geometry)) - named.keys():

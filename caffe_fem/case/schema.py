@@ -1,6 +1,6 @@
 """The tables of a case file, and their keys: form, range, default and meaning.
 
-`[geometry]`, `[fabric]` and `[output]` have modules of their own.
+`[geometry]`, `[fabric]`, `[velocity]` and `[output]` have modules of their own.
 """
 
 from dataclasses import replace
@@ -21,6 +21,7 @@ from caffe_fem.case.ranges import (
     TEMPERATURE,
     YEARS,
 )
+from caffe_fem.case.velocity import SNOWFALL, VELOCITY
 from caffe_fem.parameters.boundaries import Ocean
 from caffe_fem.parameters.ice import Heat, Ice
 from caffe_fem.parameters.problems import ColumnProblem, Solver
@@ -109,7 +110,7 @@ TIME = table(
     step=keys.or_word("auto", number(YEARS, meaning="The time step")),
     output_every=keys.or_word("auto", number(YEARS, meaning="`auto` is a tenth of the run")),
     accumulation=field(
-        Range(-100, 100, "m/yr", if_high=SNOW, if_low=SNOW),
+        SNOWFALL,
         meaning="Of ice. If given, the surface moves",
         variables=ON_SURFACE,
     ),
@@ -208,12 +209,13 @@ TABLES: dict[str, Key] = {
     "stage": STAGES,
     "ice": ICE,
     "fabric": FABRIC,
+    "velocity": VELOCITY,
     "time": TIME,
     "heat": HEAT,
     "solver": SOLVER,
     "output": OUTPUT,
 }
-OPTIONAL = ("time", "heat")  # the other tables are filled with their defaults
+OPTIONAL = ("velocity", "time", "heat")  # the other tables are filled with their defaults
 # The first table of each kind is required.
 TABLES_OF_KIND = {
     "flow": (
@@ -221,6 +223,7 @@ TABLES_OF_KIND = {
         "ice",
         "fabric",
         "boundaries",
+        "velocity",
         "time",
         "heat",
         "solver",

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from caffe_fem.flow.given.velocity import GivenFlow
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
@@ -26,7 +27,7 @@ from caffe_fem.transport.surface.moving import MovingSurface
 
 
 class Coupling:
-    """A Stokes solver and the things that its ice carries. Every method is collective."""
+    """A Stokes solver or a given flow, and the things that its ice carries. All is collective."""
 
     def __init__(self, problem: FlowProblem, domain: Domain) -> None:
         self.problem, self.domain = problem, domain
@@ -36,15 +37,19 @@ class Coupling:
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
         self.surface_lookahead = 0.0  # outside time steps, the years of rise that the flow bears
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
-        self.stokes = Stokes(
-            domain, ice, problem.boundaries, problem.solver, snow, problem.law, start
+        self.stokes = (
+            GivenFlow(domain, problem, start)
+            if problem.velocity
+            else Stokes(domain, ice, problem.boundaries, problem.solver, snow, problem.law, start)
         )
         self._stokes_is_for: tuple[float, int] | None = (start, domain.moves)
         self.points = points = Points(domain)
-        self._law = BoundLaw(domain, (points.reference, points.weights), self.stokes.equations.law)
+        self._law = BoundLaw(domain, (points.reference, points.weights), self.stokes.law)
 
         velocity = self.stokes.velocity
-        self.surface = None if snow is None else MovingSurface(points, velocity, snow)
+        self.surface = None
+        if snow is not None:
+            self.surface = MovingSurface(points, velocity, snow, self.stokes.flux_share)
         self._mesh_velocity = self.surface.mesh_velocity if self.surface else None
         self._inherited_surface: State = {}
         self.heat = problem.heat and HeatBalance(
@@ -62,7 +67,7 @@ class Coupling:
         things = self.surface, self.heat, self.melt, self.fabric, self.age, FromSide(points)
         self.carried: list[Carried] = [thing for thing in things if thing]
         # The temperature is needed at the fabric's points, then at those of the Stokes forms.
-        self._places = np.vstack([points.reference, self.stokes.equations.points])
+        self._places = np.vstack([points.reference, self.stokes.points])
         self._given_temperature = temperature_at(domain, ice, self._places, start)
 
     def picard_step(
@@ -161,7 +166,7 @@ class Coupling:
             stokes.terms.melt = self.melt.at_nodes()
         if not self.heat:
             self._given_temperature = temperature_at(domain, problem.ice, self._places, self.time)
-        points = stokes.equations.points
+        points = stokes.points
         rate_factor = self._rate_factor(points, self._temperature[:, self.points.count :])
         stokes.set_softness(rate_factor, *self.fabric.for_law(points))
         reports = [stokes.solve(min(5 * accuracy, 0.03), poll=poll)]

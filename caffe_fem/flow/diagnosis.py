@@ -61,7 +61,7 @@ def details(simulation: Simulation) -> dict[str, Any]:
     if sweeper:
         is_steady = not simulation.span or simulation.span.initial == "steady"
         found["fabric"] = _fabric_details(flow, is_steady=is_steady)
-    return found | site_details(flow)
+    return found | flow.stokes.details() | site_details(flow)
 
 
 def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:

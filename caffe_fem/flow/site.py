@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.flow.coupling import Coupling
+from caffe_fem.geometry.gathering import gathered
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Heat
@@ -29,15 +30,11 @@ def site_details(flow: Coupling) -> dict[str, Any]:
 def _divide(flow: Coupling) -> dict[str, Any]:
     domain, terms = flow.domain, flow.stokes.terms
     velocity = flow.points.values(flow.stokes.velocity, domain.cell.nodes)[..., :-1]
-    nodes, velocity = (
-        np.concatenate(domain.comm.allgather(domain.facet_values(values, domain.top)))
-        for values in (domain.nodes, velocity)
-    )
+    nodes, velocity = (gathered(domain, values, domain.top) for values in (domain.nodes, velocity))
     is_moving = abs(velocity).max() > 1e-9
     if (place := _spreading_centre(nodes, velocity) if is_moving else None) is None:
         return {}
-    # A free surface finds its own divide. A held one leaves it to the outflows.
-    if not terms.open_tops and not (relief := terms.outflows.relief).is_level:
+    if (relief := terms.held_relief) and not relief.is_level:
         places = np.vstack([place, np.unique(nodes[..., :-1].reshape(-1, len(place)), axis=0)])
         heights = relief.at(places)[0]
         summit, drop = places[heights.argmax()], heights.max() - heights[0]
@@ -81,9 +78,7 @@ def note_drift(flow: Coupling, step: float, wave_time: float) -> None:
     """
     domain, surface = flow.domain, flow.surface
     assert surface
-    for face in flow.stokes.terms.faces:
-        if not face.traction.cryostatic:
-            continue
+    for face in flow.stokes.terms.cryostatic_faces:
         rise = surface.rise()[face.cells[:, None], face.cell_nodes] @ face.shapes.T
         moved, area = domain.comm.allreduce(np.array([(rise * face.areas).sum(), face.areas.sum()]))
         is_hasty = step > _LONG_STEP * wave_time
@@ -137,9 +132,8 @@ def _bed(flow: Coupling, heat: Heat) -> dict[str, Any]:
             'heat.heat_capacity to "ice".'
         )
 
-    leaving = sum(c.fluxes()[c.face.is_bottom].sum() for c in flow.stokes.terms.crossings)
     renewal = domain.mean_thickness / flow.age.scale
-    is_ignored = comm.allreduce(leaving) / area < melt_rate / 2 and not heat.basal_melt
+    is_ignored = flow.stokes.terms.bed_outflow() / area < melt_rate / 2 and not heat.basal_melt
     if is_ignored and melt_rate > max(_NOTABLE_MELT * renewal, 1e-5):
         note(
             f"The bed melts {1e3 * melt_rate:.2g} mm of ice a year on average, but no ice leaves "

@@ -56,6 +56,15 @@ class Time:
 
 
 @dataclass(frozen=True, kw_only=True)
+class GivenVelocity:
+    vx: Field  # at the surface
+    vy: Field | None = None
+    profile: Literal["plug", "shallow-ice"] = "plug"
+    accumulation: Field | None = None  # None: whatever the flow carries off
+    smoothing: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solver:
     tolerance: float = 1e-4
     max_iterations: int = 200
@@ -74,3 +83,4 @@ class FlowProblem:
     time: Time | None = None
     solver: Solver = field(default_factory=Solver)
     law: FlowLaw | None = None  # None: CAFFE's
+    velocity: GivenVelocity | None = None  # None: solve for it

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
@@ -18,8 +18,8 @@ from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
 from caffe_fem.stokes.equations import DerivedEquations, Equations
 from caffe_fem.stokes.linear.krylov import LinearSolver
-from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Interior
+from caffe_fem.stokes.unknowns import Unknowns
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,13 @@ class StokesReport:
     change: float  # what one more step may change, relative to the velocity
 
 
-class Stokes:
+class Stokes(Unknowns):
     """The flow of ice of a given softness. Every method is collective.
 
-    `pressure` leaves out the overburden, rho g cos(tilt) depth. Where every boundary fixes the
-    normal speed, its mean is zero.
+    Where every boundary fixes the normal speed, the mean of `pressure` is zero.
     """
+
+    flux_share = 1.0  # of the surface's speed, at which ice that is added to it moves on
 
     def __init__(
         self,
@@ -47,13 +48,8 @@ class Stokes:
         law: FlowLaw | None = None,
         time: float = 0.0,
     ) -> None:
-        self._domain, self._solver, mesh = domain, solver, domain.mesh
-        space = fem.functionspace(mesh, ("Lagrange", 2, (domain.dimension,)))
-        self.velocity = fem.Function(space, name="velocity")
-        self.pressure = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="pressure")
-        self._by_node = self.velocity.x.array.reshape(-1, domain.dimension)
-        self._nodes = Nodes(domain, space)
-        self._vertices = Nodes(domain, self.pressure.function_space)
+        super().__init__(domain)
+        self._solver = solver
         owned = self._nodes.owned * domain.dimension + self._vertices.owned
         self.unknowns: int = domain.comm.allreduce(owned)
 
@@ -61,6 +57,7 @@ class Stokes:
         parts = domain, ice, self.velocity, self.pressure, self.terms
         self._built_in = Equations(*parts)  # which makes the first guess for any law
         self.equations = self._built_in if law is None else DerivedEquations(*parts, law)
+        self.law, self.points = self.equations.law, self.equations.points
         self._is_checked = law is None
         self.update(time)
 
@@ -166,18 +163,12 @@ class Stokes:
         """That of a flow too slow for the law to tell from rest."""
         return STRAIN_RATE_FLOOR * self._domain.mean_thickness * self.unknowns**0.5
 
-    def continuous(self, values: Array) -> Array:
-        """Values at the owned cells' nodes, averaged where cells meet."""
-        return self._nodes.mean(self._nodes.of_cells, values)[self._nodes.of_cells]
+    def details(self) -> dict[str, Any]:
+        """For `summary.json`."""
+        return {}
 
     def sliding_heat(self) -> Array:
         return self.terms.sliding_heat(self._by_node)
-
-    def state(self) -> Array:
-        """The velocity and pressure, as (owned cells, values)."""
-        cells = self._nodes.of_cells
-        velocity = self._by_node[cells].reshape(len(cells), cells.shape[1] * self._domain.dimension)
-        return np.hstack([velocity, self.pressure.x.array[self._vertices.of_cells]])
 
     def restore(self, state: Array) -> None:
         """Go back to a `state`, which may come from another number of ranks."""

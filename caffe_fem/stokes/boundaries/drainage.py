@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.gathering import gathered
 from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.geometry.relief import REACH, Relief
 from caffe_fem.parameters.fields import Array
@@ -27,7 +28,7 @@ class Drainage:
 
         comm, facet = domain.comm, domain.cell.facet
         plan, numbers = (
-            np.concatenate(comm.allgather(domain.facet_values(values, domain.top)))
+            gathered(domain, values, domain.top)
             for values in (domain.nodes[..., :-1], nodes.numbers[nodes.of_cells])
         )
         middle = facet.node_at(facet.vertices[facet.facet_vertices].mean(axis=1))

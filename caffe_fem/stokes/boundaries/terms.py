@@ -8,6 +8,7 @@ from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
 from caffe_fem.geometry.reference import Mask
+from caffe_fem.geometry.relief import Relief
 from caffe_fem.messages import note
 from caffe_fem.parallel import together
 from caffe_fem.parameters.boundaries import Boundary
@@ -219,6 +220,20 @@ class BoundaryTerms:
                 at = domain.facet_variables(facets, domain.cell.facet.centre, time)
                 sealed[facets[: len(tags)]] = evaluate(inflow, at)[:, 0] <= 0
         return sealed
+
+    def bed_outflow(self) -> float:
+        """The volume that leaves through the bed in a year. Collective."""
+        own = sum(crossing.fluxes()[crossing.face.is_bottom].sum() for crossing in self.crossings)
+        return self._domain.comm.allreduce(own)
+
+    @property
+    def held_relief(self) -> Relief | None:
+        """That of a surface which is held, and so leaves its divide to the outflows."""
+        return None if self.open_tops else self.outflows.relief
+
+    @property
+    def cryostatic_faces(self) -> tuple[Face, ...]:
+        return tuple(face for face in self.faces if face.traction.cryostatic)
 
     @property
     def is_confined(self) -> bool:

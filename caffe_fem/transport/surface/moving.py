@@ -33,7 +33,10 @@ class MovingSurface(Carried):
     name = "surface"
     is_passive = False
 
-    def __init__(self, points: Points, velocity: Any, accumulation: Field) -> None:
+    def __init__(
+        self, points: Points, velocity: Any, accumulation: Field, flux_share: float = 1.0
+    ) -> None:
+        """The flux grows with the thickness by `flux_share` of the speed at the surface."""
         super().__init__(points)
         self._domain = domain = points.domain
         if domain.mesh.geometry.cmaps[0].dim != len(domain.cell.nodes):
@@ -42,7 +45,7 @@ class MovingSurface(Carried):
                 "degree too; in gmsh, set Mesh.ElementOrder = 2"
             )
         self._velocity = velocity
-        self._accumulation = accumulation
+        self._accumulation, self._flux_share = accumulation, flux_share
         self._plan = plan = Plan(domain, velocity.function_space.dofmap)
         self._kinks = Kinks(plan, domain.comm)
         self._solver = BoundedSolver(domain.comm, np.arange(plan.size), "the surface")
@@ -132,7 +135,7 @@ class MovingSurface(Carried):
         velocity = components[plan.on_top(self._velocity.function_space.dofmap.list)]
         surface = plan.on_top(self._domain.nodes[..., -1])
         snow = self._snow(time)
-        blocks, loads = self._equations(surface, velocity, snow, step)
+        blocks, loads = self._equations(surface, velocity, snow, step * self._flux_share)
         matrix = plan.matrix(basis.T @ blocks @ basis)
         load, fall = plan.vector(-loads @ basis, add=True), plan.vector()
         self._kinks.penalise(matrix, load, surface, velocity, step)
@@ -200,7 +203,7 @@ class MovingSurface(Carried):
             outflow = (rim.normals * (rim.shapes @ nodal_velocity[rim.facets, :, :-1])).sum(-1)
             blocks[rim.facets] += step * (rim.shapes.T * outflow.clip(min=0)[:, None]) @ rim.shapes
             excess = risen[rim.facets] @ rim.shapes.T
-            loads[rim.facets] += outflow.clip(max=0) * excess @ rim.shapes
+            loads[rim.facets] += self._flux_share * outflow.clip(max=0) * excess @ rim.shapes
         return blocks, loads
 
     def _check_cells(self, time: float) -> None:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain
+from caffe_fem.geometry.gathering import gathered
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
 from caffe_fem.geometry.sheet import overhead
 from caffe_fem.parameters.fields import Array
@@ -155,8 +156,7 @@ class Plan:
             raised[:, -1] = 1
             return numbers[tops[:, None], cell.node_at(raised), None], np.ones(1)
         # A mesh file has no columns, so each rank looks through the whole surface, once.
-        sheet = np.concatenate(domain.comm.allgather(self.on_top(domain.nodes)))
-        sheet_numbers = np.concatenate(domain.comm.allgather(self.numbers))
+        sheet, sheet_numbers = (gathered(domain, v, domain.top) for v in (domain.nodes, numbers))
         points, which = np.unique(
             domain.nodes.reshape(-1, domain.dimension), axis=0, return_inverse=True
         )

@@ -1,0 +1,1 @@
+"""A flow whose velocity at the surface is given, in place of the Stokes solver."""
