@@ -28,10 +28,12 @@ from .progress import Step as Step
 from .runs.checking import check as check
 from .runs.demos import demos as demos
 from .runs.doctor import doctor as doctor
-from .runs.runner import Result as Result
+from .runs.result import Result as Result
+from .runs.result import load_result as load_result
 from .runs.runner import demo as demo
 from .runs.runner import run as run
 from .runs.stored_runs import core as core
+from .runs.stored_runs import export as export
 from .runs.stored_runs import plot as plot
 
 __version__: str

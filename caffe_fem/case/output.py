@@ -1,24 +1,44 @@
 """The table `[output]`: its keys, its rules, and what it asks to be shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from pydantic_core import core_schema
 
 from caffe_fem.case import keys
 from caffe_fem.case.geometry import dimension
-from caffe_fem.case.keys import REQUIRED, Document, flag, number, table, without_effect
+from caffe_fem.case.keys import REQUIRED, Document, Range, flag, number, table, without_effect
 from caffe_fem.case.ranges import COORDINATE, SPEED
+from caffe_fem.case.site import site_of
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.crs import LONGITUDE_LATITUDE, reprojected
 from caffe_fem.inputs.fabrics import read_fabric
-from caffe_fem.messages import about
+from caffe_fem.messages import about, note
 from caffe_fem.parameters.fabric import MeasuredFabric
+
+_DEGREES = table(
+    longitude=number(Range(-180, 360, "degrees east"), REQUIRED),
+    latitude=number(Range(-90, 90, "degrees north"), REQUIRED),
+)
+# Like a bare x, a table of degrees comes in a list of its own.
+_COORDINATE = replace(
+    number(COORDINATE),
+    keys=_DEGREES.keys,
+    schema=core_schema.tagged_union_schema(
+        {"<metres>": number(COORDINATE).schema, "<degrees>": _DEGREES.schema},
+        lambda value: "<degrees>" if isinstance(value, dict) else "<metres>",
+    ),
+)
 
 OUTPUT = table(
     "What the figures show besides the run itself.",
     cores=keys.list_of(
-        keys.list_of(number(COORDINATE), 1, 2, "[x] or [x, y]"),
+        keys.list_of(_COORDINATE, 1, 2, "[x] or [x, y]"),
         0,
         100,
-        "a list of x or of [x, y]",
+        "a list of x, of [x, y], or of { longitude = ..., latitude = ... }",
         default=[],
         meaning="Places to drill and draw, in a flow run",
     ),
@@ -36,6 +56,28 @@ OUTPUT = table(
 )
 
 
+class LongitudeLatitude(NamedTuple):
+    """A place in degrees, on WGS 84."""
+
+    longitude: float
+    latitude: float
+
+    def on_map(self, crs: str | None, dimension: int | None) -> tuple[float, ...]:
+        if dimension == 2:
+            raise InputError("a 2-D run has no place on the map; give the core's x in metres")
+        if crs is None:
+            raise InputError(
+                "longitude and latitude need the run's coordinate system, and it has none; run it "
+                "with geometry.crs, or give the core's x and y in metres"
+            )
+        if not (-180 <= self.longitude <= 360 and abs(self.latitude) <= 90):
+            raise InputError(
+                f"no place has longitude {self.longitude:g} and latitude {self.latitude:g}; "
+                "give them in decimal degrees, and check which is which"
+            )
+        return tuple(reprojected(np.array(self), LONGITUDE_LATITUDE, crs).round(3).tolist())
+
+
 @dataclass(frozen=True)
 class Output:
     """The `[output]` table."""
@@ -47,6 +89,7 @@ class Output:
 
 
 def check_output(document: Document) -> None:
+    """Also fills in the x and y of cores that are given in degrees."""
     output = document["output"]
     if "measured" not in output:
         without_effect(document, "output", OUTPUT, ("measured_columns",), "without output.measured")
@@ -54,6 +97,7 @@ def check_output(document: Document) -> None:
         without_effect(document, "output", OUTPUT, ("cores", "errors"), "outside flow runs")
         return
     geometry, size = document["geometry"], dimension(document)
+    output["cores"] = [_in_metres(document, place) for place in output["cores"]]
     for place in output["cores"]:
         if size and len(place) != size - 1:
             form = "[x1, x2]" if size == 2 else "[[x1, y1], [x2, y2]]"
@@ -66,13 +110,34 @@ def check_output(document: Document) -> None:
                 )
 
 
+def _in_metres(document: Document, given: list) -> list[float]:
+    if not isinstance(place := _place(given), LongitudeLatitude):
+        return given
+    crs = site_of(document).crs
+    with about("output.cores"):
+        x, y = place.on_map(crs, dimension(document))
+    note(
+        f"The core at longitude {place.longitude:.8g}, latitude {place.latitude:.8g} lies at "
+        f"x = {x:.0f} m, y = {y:.0f} m."
+    )
+    return [x, y]
+
+
+def _place(given: list) -> tuple[float, ...]:
+    if not any(isinstance(part, dict) for part in given):
+        return tuple(given)
+    if len(given) > 1:
+        raise InputError("output.cores: write { longitude = ..., latitude = ... } without brackets")
+    return LongitudeLatitude(**given[0])
+
+
 def build_output(given: Document) -> Output:
     measured = None
     if "measured" in given:
         with about("output.measured"):
             measured = read_measured(given["measured"], given.get("measured_columns"))
     return Output(
-        cores=tuple(tuple(place) for place in given.get("cores", ())),
+        cores=tuple(map(_place, given.get("cores", ()))),
         measured=measured,
         errors=given.get("errors", False),
         reference=tuple((one["label"], one["value"]) for one in given.get("reference", ())),

@@ -43,7 +43,9 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
 
     run = command("run", "solve a case")
     run.add_argument("case", metavar="CASE.toml")
@@ -59,14 +61,33 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--json", action="store_true", help="print JSON")
     check.add_argument("--figure", metavar="FILE", help="draw the set-up, as PNG, PDF or SVG")
 
-    core = command("core", "drill a virtual core through a finished flow run")
+    core = command("core", "drill a virtual core through a flow run")
     core.add_argument("folder", metavar="DIR")
-    core.add_argument("--at", metavar="X[,Y]", required=True, type=_place, help="where, in metres")
+    core.add_argument("--at", metavar="X[,Y]", type=_place, help="where, in metres")
+    core.add_argument("--longitude", metavar="DEGREES", type=float, help="or where on the map")
+    core.add_argument("--latitude", metavar="DEGREES", type=float)
     core.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
-    core.add_argument("--figure", metavar="FILE.png", help="draw the core")
+    core.add_argument("--figure", metavar="FILE", help="draw the core, as PNG, PDF or SVG")
     _add_measured(core, "draw it under this measured fabric")
+    _add_figure_format(core)
 
-    command("plot", "draw a finished run's figures again").add_argument("folder", metavar="DIR")
+    export = command("export", "write a flow run on a regular grid, as CF NetCDF")
+    export.add_argument("folder", metavar="DIR")
+    export.add_argument("-o", "--output", metavar="FILE.nc", required=True)
+    export.add_argument(
+        "--spacing", metavar="METRES", type=float, help="in x and y; default: about half a cell"
+    )
+    export.add_argument("--levels", metavar="N", type=int, help="default: 101 in 2-D, 41 in 3-D")
+    export.add_argument(
+        "--vertical",
+        choices=("z", "depth", "fraction"),
+        default="z",
+        help="what the levels are even in; a fraction is depth over thickness. Default: z",
+    )
+
+    plot = command("plot", "draw a finished run's figures again")
+    plot.add_argument("folder", metavar="DIR")
+    _add_figure_format(plot)
 
     fabric = command("fabric", "summarise a measured fabric")
     fabric.add_argument("file", metavar="FILE")
@@ -76,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
         help="each column in order, as in qw,qx,qy,qz,weight; or picks, as in depth=Tiefe",
     )
     fabric.add_argument("--json", action="store_true", help="print JSON")
+    fabric.add_argument("--figure", metavar="FILE", help="draw pole figures, as PNG, PDF or SVG")
 
     fit = command("fit", "find the fabric parameters that make a column match measurements")
     fit.add_argument("case", metavar="CASE.toml", help="a column whose fabric evolves")
@@ -118,6 +140,18 @@ def _add_output_options(command: argparse.ArgumentParser, folder: str) -> None:
     command.add_argument("-o", "--output", metavar="DIR", help=f"default: {folder}")
     _add_overrides(command)
     command.add_argument("--no-figures", dest="figures", action="store_false", help="draw nothing")
+    _add_figure_format(command)
+
+
+def _add_figure_format(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--format",
+        dest="figure_format",
+        type=str.lower,
+        choices=("png", "pdf", "svg"),
+        default="png",
+        help="of the figures in the run's folder; default: png",
+    )
 
 
 def _add_run_options(command: argparse.ArgumentParser) -> None:

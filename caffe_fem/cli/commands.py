@@ -3,7 +3,6 @@
 What needs NumPy is imported on use, so that `doctor` runs on a broken installation.
 """
 
-import json
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -54,7 +53,7 @@ def _solve(
     if (case := _load(path, options, comm)) is None:
         return 0
     how = options.output, options.resume, options.start_from, options.figures
-    result = run_study(case, demo_name, *how, console.progress, comm)
+    result = run_study(case, demo_name, *how, console.progress, comm, options.figure_format)
     summary, count = result.summary, result.summary["iterations"]
     steps = f"{count} step{'s' * (count != 1)} and " if case.kind == "flow" else ""
     after = f"after {steps}{console.elapsed}"
@@ -85,11 +84,13 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
 
     if options.columns and not options.measured:
         raise InputError("--columns describes the file of --measured; give that too")
-    text = csv_text(stored_runs.core(options.folder, options.at))
+    folder = Path(options.folder)
+    at = stored_runs.core_place(folder, options.at, options.longitude, options.latitude)
+    text = csv_text(stored_runs.core(folder, at))
     if options.figure or options.measured:
         measured = read_measured(options.measured, options.columns) if options.measured else None
         named = Path(options.figure) if options.figure else None
-        figure = stored_runs.draw_core(Path(options.folder), options.at, named, measured)
+        figure = stored_runs.draw_core(folder, at, named, measured, options.figure_format)
         print(f"The core is drawn in {figure}", file=sys.stderr)
     if options.output is None:
         sys.stdout.write(text)
@@ -100,32 +101,27 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
     return 0
 
 
+def export(options: Namespace, console: Console, comm: Comm | None) -> int:
+    def progress(share: float) -> None:
+        if share:
+            console.say(f"{share:4.0%} after {console.elapsed}")
+
+    grid = {name: getattr(options, name) for name in ("spacing", "levels", "vertical")}
+    caffe_fem.export(options.folder, options.output, **grid, progress=progress)
+    console.say(f"The fields are in {options.output}")
+    return 0
+
+
 def plot(options: Namespace, console: Console, comm: Comm | None) -> int:
-    caffe_fem.plot(options.folder)
+    caffe_fem.plot(options.folder, figure_format=options.figure_format)
     console.say(f"The figures are in {options.folder}")
     return 0
 
 
 def fabric(options: Namespace, console: Console, comm: Comm | None) -> int:
-    samples = caffe_fem.read_fabric(options.file, options.columns)
-    if options.json:
-        entries = [
-            {"depth": sample.depth, "eigenvalues": sample.eigenvalues.tolist()}
-            | ({} if sample.axes is None else {"grains": len(sample.axes)})
-            for sample in samples
-        ]
-        console.say(json.dumps({"samples": entries}))
-        return 0
-    lines = [f"{len(samples)} sample{'s' * (len(samples) != 1)}"]
-    lines += [" depth (m)  eigenvalues" + ("" if samples[0].axes is None else f"{'grains':>19}")]
-    for sample in samples:
-        depth = "-" if sample.depth is None else f"{sample.depth:.2f}"
-        values = "".join(f"{value:8.4f}" for value in sample.eigenvalues)
-        lines.append(
-            f"{depth:>10}{values}" + ("" if sample.axes is None else f"{len(sample.axes):8}")
-        )
-    console.say("\n".join(lines))
-    return 0
+    from caffe_fem.cli.fabric import execute
+
+    return execute(options, console)
 
 
 def fit(options: Namespace, console: Console, comm: Comm | None) -> int:

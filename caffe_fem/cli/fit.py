@@ -21,7 +21,9 @@ def execute(options: Namespace, console: Console) -> int:
     def improved(evaluations: int, misfit: float) -> None:
         console.say(f"column {evaluations:3d}  misfit {misfit:.4f}")
 
-    report = fit(case, folder, options.vary, options.depths, options.figures, improved)
+    report = fit(
+        case, folder, options.vary, options.depths, options.figures, improved, options.figure_format
+    )
     filled = folder / "case.filled.toml"  # its name where case.toml is the user's
     fitted = filled if filled.exists() else folder / "case.toml"
     console.say("\n".join([*_lines(report), f"The fitted case is {fitted}, beside its results."]))

@@ -1,21 +1,22 @@
 """Virtual ice cores through a finished flow run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results import pathlines
 from caffe_fem.results.fields import Fields
-from caffe_fem.results.interpolation import Sampler, without_dips
+from caffe_fem.results.interpolation import without_dips
 from caffe_fem.results.pathlines import Pathlines
 from caffe_fem.results.tables import fabric_columns
+from caffe_fem.results.verticals import Verticals, averaged
 from caffe_fem.sphere import moments
 
-_FIELDS = ("velocity", "stress", "temperature", "age", "a2", "deformability", "enhancement")
+SAMPLED = ("velocity", "stress", "temperature", "age", "a2", "deformability", "enhancement")
 _FEWEST_INTERVALS = 200
 
 
@@ -27,43 +28,67 @@ def core_columns(
     fields: Fields, at: float | Sequence[float], shares: Array | None = None, trace: bool = True
 ) -> dict[str, Array]:
     """One run's core, from the surface to the bed. Only `trace` follows pathlines."""
-    found = sample_core(fields, at, (*_FIELDS, "cell_age", "home", *fields.further), shares)
-    velocity = found["velocity"]
+    found = sample_core(fields, at, (*SAMPLED, "cell_age", "home", *fields.further), shares)
+    columns = {"depth": found["depth"], "z": found["z"], **plain_columns(fields, found)}
+    columns["age"] = without_dips(found["age"], found["cell_age"])
+
+    def on_paths(work: Callable[[Pathlines], Any]) -> Any:
+        return fields.on_whole(pathlines.FIELDS, lambda whole: work(Pathlines(whole)))
+
+    if trace and is_traced(fields):
+        columns |= traced_columns(fields, found["home"], columns, on_paths)
+    return columns
+
+
+def plain_columns(fields: Fields, found: dict[str, Array]) -> dict[str, Array]:
+    """The columns that the fields at a point give by themselves."""
     columns = {
-        "depth": found["depth"],
-        "z": found["z"],
-        "vx": velocity[:, 0],
-        "vy": velocity[:, 1] if fields.dimension == 3 else np.zeros(len(velocity)),
-        "vz": velocity[:, -1],
-        "stress": found["stress"],
-        "temperature": found["temperature"],
-        "age": without_dips(found["age"], found["cell_age"]),
+        **dict(zip(("vx", "vy", "vz"), in_three_axes(found["velocity"]).T, strict=True)),
+        **{name: found[name] for name in ("stress", "temperature", "age")},
         **fabric_columns(moments.unpack(found["a2"]), found["deformability"], found["enhancement"]),
         **{name: found[name] for name in fields.further},
     }
     if "from_side" in columns:
         columns["from_side"] = columns["from_side"].clip(0, 1)
-    if trace and fields.time is None and "boundary" in fields.names:
-        columns |= _traced(fields, found["home"], columns)
     return columns
 
 
-def _traced(fields: Fields, homes: Array, carried: dict[str, Array]) -> dict[str, Array]:
-    """The columns that pathlines give. Where one has no end, the carried values stand in."""
+def in_three_axes(vectors: Array) -> Array:
+    return vectors if vectors.shape[1] == 3 else np.insert(vectors, 1, 0, axis=1)
+
+
+def is_traced(fields: Fields) -> bool:
+    return fields.time is None and "boundary" in fields.names
+
+
+def traced_columns(
+    fields: Fields,
+    homes: Array,
+    carried: dict[str, Array],
+    on_paths: Callable[[Callable[[Pathlines], Any]], Any],
+) -> dict[str, Array]:
+    """The columns that pathlines give. Where one has no end, the carried values stand in.
+
+    The first axis runs down, and `homes` are NaN outside the ice.
+    """
+    in_ice = np.isfinite(homes[..., 0])
+    age, from_side = np.full((2, *in_ice.shape), np.nan)
+    place = np.full((3, *in_ice.shape), np.nan)
+    origin = dict(zip(("origin_x", "origin_y", "origin_z"), place, strict=True))
     if fields.attributes["periodic"]:  # the ice may go round any number of times
-        return {f"origin_{axis}": np.full(len(homes), np.nan) for axis in "xyz"}
-    starts = np.rint(homes[:, 0]).astype(int), homes[:, 1:]
-    found = fields.on_whole(pathlines.FIELDS, lambda whole: Pathlines(whole).origins(*starts))
-    place = found.place if fields.dimension == 3 else np.insert(found.place, 1, 0, axis=1)
-    place[np.isnan(found.from_side)] = np.nan
-    is_lost = np.isnan(found.age)
-    above = np.nan_to_num(found.age, posinf=0)[
-        np.maximum.accumulate(np.arange(len(homes)) * ~is_lost)
-    ]
+        return origin
+    starts = np.rint(homes[in_ice][:, 0]).astype(int), homes[in_ice][:, 1:]
+    found = on_paths(lambda paths: paths.origins(*starts))
+    age[in_ice], from_side[in_ice] = found.age, found.from_side
+    place[:, in_ice] = in_three_axes(found.place).T
+    place[:, np.isnan(from_side)] = np.nan
+    is_lost = np.isnan(age)
+    last_known = np.maximum.accumulate(np.indices(age.shape)[0] * ~is_lost)
+    above = np.take_along_axis(np.nan_to_num(age, posinf=0), last_known, axis=0)
     return {
-        "age": np.where(is_lost, np.maximum(carried["age"], above), found.age),
-        "from_side": np.where(np.isnan(found.from_side), carried["from_side"], found.from_side),
-        **{f"origin_{axis}": values for axis, values in zip("xyz", place.T, strict=True)},
+        "age": np.where(is_lost, np.maximum(carried["age"], above), age),
+        "from_side": np.where(np.isnan(from_side), carried["from_side"], from_side),
+        **origin,
     }
 
 
@@ -73,67 +98,17 @@ def sample_core(
     """`depth`, `z` and the named fields at shares of the thickness, counted from the surface.
 
     Where cells meet, a periodic seam included, their values are averaged. Cavities get no rows.
-    The name `home` gives the number of one such cell, and then the reference point in it.
     """
     place = _checked(fields, at)
-    lines = [_Line(fields, twin, names) for twin in _across_seams(fields, place)]
-    top, bottom = lines[0].top, lines[0].bottom
-    if not top - bottom > 1e-9 * np.ptp(fields.extent[:, -1]):
+    lines = [Verticals(fields, twin[None], names) for twin in _across_seams(fields, place)]
+    if np.isnan(thickness := lines[0].top[0] - lines[0].bottom[0]):
         raise _no_ice(fields, place)
     if shares is None:
-        doublings = np.ceil(np.log2(max(8 * lines[0].layers / _FEWEST_INTERVALS, 1)))
+        doublings = np.ceil(np.log2(max(8 * lines[0].layers(0) / _FEWEST_INTERVALS, 1)))
         shares = np.linspace(0, 1, _FEWEST_INTERVALS * 2 ** int(doublings) + 1)
-    found = [sample for line in lines for sample in line.sample(names, shares)]
-    rows = np.concatenate([rows for rows, _ in found])
-    counts = np.bincount(rows, minlength=len(shares))
-    in_ice = counts > 0
-    columns = {"depth": shares * (top - bottom), "z": (1 - shares) * top + shares * bottom}
-    for name in names:
-        values = np.concatenate([sample[name] for _, sample in found])
-        total = np.zeros((len(shares), *values.shape[1:]))
-        np.add.at(total, rows, values)
-        columns[name] = (total.T / np.maximum(counts, 1)).T
-        if name == "home":
-            columns[name][rows] = values
-    return {name: values[in_ice] for name, values in columns.items()}
-
-
-class _Line:
-    """The cells that one vertical line passes through."""
-
-    def __init__(self, fields: Fields, place: Array, names: tuple[str, ...]) -> None:
-        self._place = place
-        self._pieces = []
-        for snapshot in fields.within(place, place, names):
-            sampler, cells = Sampler(snapshot), np.arange(len(snapshot.cell_ids))
-            met, heights, points = sampler.crossings(cells, np.tile(place, (len(cells), 1)))
-            self._pieces.append((Sampler(snapshot.select(met)), heights, points))
-        heights = np.concatenate([np.empty((0, 2)), *(piece[1] for piece in self._pieces)])
-        self.top, self.bottom = heights.max(initial=-np.inf), heights.min(initial=np.inf)
-        steps = np.diff(np.sort(heights.ravel()))
-        self.layers = np.count_nonzero(steps > 1e-6 * (self.top - self.bottom))
-
-    def sample(
-        self, names: tuple[str, ...], shares: Array
-    ) -> list[tuple[NDArray, dict[str, Array]]]:
-        """Rows and their values, once for each cell that holds the row."""
-        if not self.top > self.bottom:
-            return []
-        z = (1 - shares) * self.top + shares * self.bottom
-        slack = 1e-9 * (self.top - self.bottom)
-        found = []
-        for sampler, heights, ends in self._pieces:
-            cells, rows = np.nonzero((heights[:, :1] - slack <= z) & (z <= heights[:, 1:] + slack))
-            positions = np.column_stack([np.tile(self._place, (len(rows), 1)), z[rows]])
-            points, inside = sampler.locate(cells, positions)
-            for end in (0, 1):  # these are known, even where the cell's map degenerates
-                there = np.abs(z[rows] - heights[cells, end]) <= slack
-                points[there], inside[there] = ends[cells[there], end], True
-            cells, points = cells[inside], points[inside]
-            values = sampler.values(tuple(name for name in names if name != "home"), cells, points)
-            values["home"] = np.column_stack([sampler.snapshot.cell_ids[cells], points])
-            found.append((rows[inside], values))
-        return found
+    hits = [hit for line in lines for hit in line.hits(shares[:, None])]
+    in_ice, found = averaged(hits, names, len(shares))
+    return {"depth": thickness * shares[in_ice], "z": lines[0].heights(shares[in_ice]), **found}
 
 
 def _checked(fields: Fields, at: float | Sequence[float]) -> Array:

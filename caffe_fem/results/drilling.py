@@ -26,10 +26,27 @@ def drill(
         core |= bars.columns()
         doubts["errors"] = bars.verdict()
     core |= axis_columns(core)
-    if not fields.converged:
-        doubts["converged"] = "the numbers are not a solution, as the flow did not converge."
+    if doubt := doubt_about_state(fields):
+        doubts["converged"] = doubt
     where = f"In the core at {describe(np.atleast_1d(at))}"
     return core, {kind: f"{where}, {text}" for kind, text in doubts.items()}
+
+
+def doubt_about_state(fields: Fields) -> str:
+    """Why the fields are not the run's answer, if they are not."""
+    if not fields.attributes.get("interrupted"):
+        return (
+            ""
+            if fields.converged
+            else "the numbers are not a solution, as the flow did not converge."
+        )
+    if not fields.converged:
+        reached = "the numbers are not a solution, as the run was interrupted before it converged"
+    elif fields.time is None:
+        reached = "there are no error bars, as the run was interrupted before it had them"
+    else:
+        reached = f"the numbers are those at {fields.time:.6g} years, where the run was interrupted"
+    return f"{reached}. Finish it with `run --resume`."
 
 
 def notes_on_cores(fields: Fields, places: Sequence[Sequence[float]]) -> dict[str, str]:

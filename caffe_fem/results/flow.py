@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fabric import MeasuredFabric
-from caffe_fem.results.fields import write_fields
+from caffe_fem.results.core import core_columns
+from caffe_fem.results.fields import StoredFields, write_fields
 from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.misfit import misfit
 from caffe_fem.results.paraview import write_paraview
+from caffe_fem.results.places import core_places
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.surface import write_surface
 from caffe_fem.results.tables import write_csv
@@ -22,6 +26,17 @@ def write_flow_results(
     with together(comm):
         write_csv(folder, "convergence.csv", convergence)
     write_fields(folder, comm, snapshot)
+
+
+def flow_misfit(
+    folder: Path, measured: MeasuredFabric, cores: Sequence[tuple[float, ...]]
+) -> dict[str, Any]:
+    """For `summary.json`: the misfit of the first core that `draw_flow` draws, and that of each."""
+    fields, entries = StoredFields(folder), []
+    for place in core_places(fields, cores).values():
+        size, count = misfit(core_columns(fields, place, trace=False), measured)
+        entries.append({"at": place, "misfit": size, "samples": count})
+    return {"misfit": next((entry["misfit"] for entry in entries), None), "cores": entries}
 
 
 def draw_flow(

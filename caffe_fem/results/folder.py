@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from caffe_fem.errors import CaffeError, InputError
-from caffe_fem.messages import note
+from caffe_fem.messages import listed, note, quoted
 from caffe_fem.parallel import Comm, together
 from caffe_fem.results.ledger import Ledger, Stamp, stamp_of, sync
 from caffe_fem.results.lock import FolderLock
 
+FIGURE_FORMATS = ("png", "pdf", "svg")
 CHECKPOINT = "checkpoint/"
 SERIES = ("series.pvd", "series/")
 _TABLES = {
@@ -31,8 +32,13 @@ class OutputFolder:
     Entering removes nothing; a run says with `start_run` that it replaces earlier results.
     """
 
-    def __init__(self, path: Path | str, comm: Comm | None = None) -> None:
-        self.path = Path(path)
+    def __init__(
+        self, path: Path | str, comm: Comm | None = None, figure_format: str = "png"
+    ) -> None:
+        if figure_format not in FIGURE_FORMATS:
+            formats = listed(FIGURE_FORMATS, "or")
+            raise InputError(f"figure_format: expected {formats}, not {quoted(figure_format)}")
+        self.path, self.figure_format = Path(path), figure_format
         self.comm = comm
         self.is_writer = comm is None or comm.rank == 0
         self._scratch = self.path / ".caffe-fem.tmp"

@@ -121,3 +121,10 @@ def boxes(cell_type: str, node_reference: Array, coordinates: Array) -> tuple[Ar
     low, high = coordinates.min(axis=1), coordinates.max(axis=1)
     margin = 2 * bulge + 1e-7 * (high - low)  # 2 bounds the elements' Lebesgue constants
     return low - margin, high + margin
+
+
+def index_pairs(counts: NDArray) -> tuple[NDArray, NDArray]:
+    """Every (i, j) with j < counts[i]."""
+    counts = np.maximum(counts, 0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

@@ -3,6 +3,7 @@
 Paths are integrated in each cell's own coordinates, and handed from cell to cell at the facets.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,8 +31,22 @@ class Origins:
     from_side: Array  # 1 or 0
 
 
+@dataclass(frozen=True)
+class Steps:
+    """A row for each step of each path, with its start."""
+
+    paths: NDArray
+    years: Array
+    cells: NDArray  # rows of the snapshot
+    points: Array  # in those cells
+    places: Array
+    ended: NDArray  # for each path, whether it reached a boundary
+
+
 class Pathlines:
-    def __init__(self, snapshot: Snapshot) -> None:
+    """They lead upstream, unless they are to go `forward`."""
+
+    def __init__(self, snapshot: Snapshot, forward: bool = False) -> None:
         self._snapshot, nodes = snapshot, snapshot.node_reference
         simplex, dimension = is_simplex(snapshot.cell_type), snapshot.dimension
         self._element = Lagrange(nodes, 2, simplex)
@@ -48,6 +63,8 @@ class Pathlines:
             [np.bitwise_and.reduce(marks[:, on], axis=1) for on in on_facets]
         )
         self._behind = _neighbours(snapshot.node_ids[:, self._corners], on_facets[:, self._corners])
+        if forward:  # ice may leave where none enters
+            self._marks[self._marks & SOLID == 0] |= OPEN
         self._marks[self._behind >= 0] = 0
 
         # The flux through a cell's coordinate planes is continuous, and has no poles.
@@ -57,25 +74,17 @@ class Pathlines:
         fluxes = np.empty_like(offsets)
         for axis in range(dimension):  # Cramer's rule
             replaced = rows.copy()
-            replaced[:, :, axis] = -snapshot.nodal["velocity"]
+            replaced[:, :, axis] = snapshot.nodal["velocity"] * (1 if forward else -1)
             fluxes[..., axis] = np.linalg.det(replaced)
         mean = determinants.mean(axis=1, keepdims=True)
         self._table = np.dstack([fluxes, determinants]) / mean[..., None]
 
     def origins(self, cell_ids: NDArray, points: Array) -> Origins:
         """Of the ice at these reference points of these cells."""
-        order = np.argsort(self._snapshot.cell_ids)
-        cells = order[np.searchsorted(self._snapshot.cell_ids, cell_ids, sorter=order)]
-        points, count = self._inside(points), len(cells)
+        cells, points, years, exits = state = self._started(cell_ids, points)
         is_bed = self._touches(cells, points, BED | SOLID).any(axis=1)
-        years, steps, exits = np.zeros(count), np.full(count, _OLDEST), np.zeros(count, np.uint8)
-        active = np.arange(count)
-        for _ in range(_MOST_STEPS):
-            if not len(active := active[(years[active] < _OLDEST) & (exits[active] == 0)]):
-                break
-            moved = self._step(cells[active], points[active], steps[active])
-            cells[active], points[active], taken, steps[active], exits[active] = moved
-            years[active] += taken
+        for _ in self._walk(*state):
+            pass
 
         snapshot, weights = self._snapshot, self._element.values(points)
         from_side = exits & SIDE > 0
@@ -88,6 +97,34 @@ class Pathlines:
             place=combine(weights, snapshot.coordinates[cells]) * known[:, None],
             from_side=known * from_side,
         )
+
+    def steps(self, cell_ids: NDArray, points: Array) -> Steps:
+        """The whole paths of the ice at these reference points of these cells."""
+        cells, points, years, exits = state = self._started(cell_ids, points)
+        rows = [(some, years[some], cells[some], points[some]) for some in self._walk(*state)]
+        paths, years, cells, points = map(np.concatenate, zip(*rows, strict=True))
+        places = combine(self._element.values(points), self._snapshot.coordinates[cells])
+        return Steps(paths, years, cells, points, places, exits > 0)
+
+    def _started(self, cell_ids: NDArray, points: Array) -> tuple[NDArray, ...]:
+        """Each path's cell, its point, its years so far, and the marks of its exit."""
+        order = np.argsort(self._snapshot.cell_ids)
+        cells = order[np.searchsorted(self._snapshot.cell_ids, cell_ids, sorter=order)]
+        return cells, self._inside(points), np.zeros(len(cells)), np.zeros(len(cells), np.uint8)
+
+    def _walk(
+        self, cells: NDArray, points: Array, years: Array, exits: NDArray
+    ) -> Iterator[NDArray]:
+        """Move the paths in place. Yields all of them, and after each step those that moved."""
+        active, steps = np.arange(len(cells)), np.full(len(cells), _OLDEST)
+        yield active
+        for _ in range(_MOST_STEPS):
+            if not len(active := active[(years[active] < _OLDEST) & (exits[active] == 0)]):
+                break
+            moved = self._step(cells[active], points[active], steps[active])
+            cells[active], points[active], taken, steps[active], exits[active] = moved
+            years[active] += taken
+            yield active[taken > 0]
 
     def _step(self, cells: NDArray, start: Array, length: Array) -> tuple[NDArray, ...]:
         """One Runge-Kutta step, which ends early at a facet.

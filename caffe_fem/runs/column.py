@@ -3,8 +3,6 @@
 import time
 from typing import Any
 
-import numpy as np
-
 from caffe_fem.case.loading import stored_output
 from caffe_fem.cores.column import Column, solve_column
 from caffe_fem.messages import note
@@ -12,10 +10,10 @@ from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.misfit import misfit
 from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
 from caffe_fem.results.summary import Outcome, fabric_summary, read_summary
 from caffe_fem.results.tables import (
-    EIGENVALUE_COLUMNS,
     axis_columns,
     fabric_columns,
     read_csv,
@@ -45,7 +43,7 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
         draw_column(context.folder, table, pictures, column.several_roots, measured)
     details = column_summary(problem, column)
     if measured:
-        details["misfit"] = _misfit(table, measured)
+        details["misfit"] = misfit(table, measured)[0]
     return Outcome(True, 1, seconds, details)
 
 
@@ -79,18 +77,6 @@ def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:
         "turning_below": column.turning_below,
         **fabric_summary(problem.fabric, column.negative_mass, column.depth),
     }
-
-
-def _misfit(table: dict[str, Array], measured: MeasuredFabric) -> float | None:
-    """The root-mean-square difference of the eigenvalues, over the samples within the column."""
-    depth = table["depth"]
-    differences = [
-        np.interp(sample.depth, depth, table[name]) - value
-        for sample in measured.samples
-        if sample.depth is not None and 0 <= sample.depth <= depth[-1]
-        for name, value in zip(EIGENVALUE_COLUMNS, sample.eigenvalues, strict=True)
-    ]
-    return float(np.sqrt(np.mean(np.square(differences)))) if differences else None
 
 
 def redraw(folder: OutputFolder) -> None:

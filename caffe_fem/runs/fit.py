@@ -40,6 +40,7 @@ def fit(
     depths: tuple[float, float] = (0.0, np.inf),
     figures: bool = True,
     improved: Callable[[int, float], None] = lambda evaluations, misfit: None,
+    figure_format: str = "png",
 ) -> dict[str, Any]:
     """Fit to the case's `output.measured`. Returns the contents of `fit.json`.
 
@@ -64,7 +65,12 @@ def fit(
             measured,
             improved,
         )
-    run(case.with_overrides(settings(found.values)), output, figures=figures)
+    run(
+        case.with_overrides(settings(found.values)),
+        output,
+        figures=figures,
+        figure_format=figure_format,
+    )
     table = {"depth": depth}
     for name, values in (("measured", measured), ("before", before), ("after", found.eigenvalues)):
         table |= {f"{name}_{index + 1}": values[:, index] for index in range(3)}
@@ -80,7 +86,7 @@ def fit(
         "correlation": found.correlation.tolist(),
         "settings": settings(found.values),
     }
-    with OutputFolder(output) as folder:
+    with OutputFolder(output, figure_format=figure_format) as folder:
         write_csv(folder, "fit.csv", table)
         folder.write_json("fit.json", report)
         if figures:

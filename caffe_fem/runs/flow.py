@@ -3,19 +3,30 @@
 from typing import Any
 
 from caffe_fem.case.loading import stored_output
-from caffe_fem.parallel import Comm
+from caffe_fem.case.output import LongitudeLatitude
+from caffe_fem.messages import about
+from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.problems import FlowProblem
-from caffe_fem.results.flow import draw_flow
+from caffe_fem.results.fields import StoredFields
+from caffe_fem.results.flow import draw_flow, flow_misfit
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.results.summary import Outcome
+from caffe_fem.results.summary import Outcome, read_summary
 from caffe_fem.runs.context import RunContext
 
 
 def solve(problem: FlowProblem, context: RunContext) -> Outcome:
     """Collective."""
-    from caffe_fem.runs.recording import RecordedFlow
+    from caffe_fem.runs.interruption import InterruptibleFlow
 
-    return RecordedFlow(problem, context).run()
+    outcome, folder, output = (
+        InterruptibleFlow(problem, context).run(),
+        context.folder,
+        context.case.output,
+    )
+    with together(folder.comm):
+        if output.measured and folder.is_writer and not outcome.status:
+            outcome.details.update(flow_misfit(folder.path, output.measured, output.cores))
+    return outcome
 
 
 def check(problem: FlowProblem, comm: Comm) -> dict[str, Any]:
@@ -38,4 +49,10 @@ def check(problem: FlowProblem, comm: Comm) -> dict[str, Any]:
 
 def redraw(folder: OutputFolder) -> None:
     output = stored_output(folder.path)
-    draw_flow(folder, output.measured, output.cores, output.reference)
+    crs, dimension = read_summary(folder.path).get("crs"), StoredFields(folder.path).dimension
+    with about("output.cores"):
+        cores = [
+            at.on_map(crs, dimension) if isinstance(at, LongitudeLatitude) else at
+            for at in output.cores
+        ]
+    draw_flow(folder, output.measured, cores, output.reference)

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +13,15 @@ from caffe_fem.case.loading import Case, as_case
 from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.messages import about, collected_notes, gather_notes, note
 from caffe_fem.parallel import Comm, together
-from caffe_fem.parameters.fields import Array
 from caffe_fem.progress import Step
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.summary import STUDIES, Outcome
-from caffe_fem.results.tables import read_csv
 from caffe_fem.runs.context import RunContext
 from caffe_fem.runs.demos import demo_path
 from caffe_fem.runs.kinds import module_for
 from caffe_fem.runs.launcher import solver_communicator
+from caffe_fem.runs.result import Result
 from caffe_fem.runs.signals import StopRequest, handled_by
-
-
-@dataclass(frozen=True)
-class Result:
-    """A run's folder, and the contents of its `summary.json`."""
-
-    folder: Path
-    summary: dict[str, Any] = field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.summary["converged"]
-
-    def table(self, name: str) -> dict[str, Array]:
-        """The columns of one of the run's tables, such as `"profile.csv"`."""
-        return read_csv(self.folder / name)
 
 
 def run(
@@ -51,6 +34,7 @@ def run(
     figures: bool = True,
     progress: Callable[[Step], None] | None = None,
     comm: Comm | None = None,
+    figure_format: str = "png",
 ) -> Result:
     """Solve a case and write its results to `output`, by default `output/NAME`.
 
@@ -58,7 +42,7 @@ def run(
     calling process alone. A run that does not converge returns, with `converged` false.
     """
     case = as_case(case, overrides, comm)
-    return run_study(case, None, output, resume, start_from, figures, progress, comm)
+    return run_study(case, None, output, resume, start_from, figures, progress, comm, figure_format)
 
 
 def demo(
@@ -70,10 +54,11 @@ def demo(
     figures: bool = True,
     progress: Callable[[Step], None] | None = None,
     comm: Comm | None = None,
+    figure_format: str = "png",
 ) -> Result:
     """Run a bundled demo, as `run` does a case."""
     case = as_case(demo_path(name), overrides, comm)
-    return run_study(case, name, output, resume, None, figures, progress, comm)
+    return run_study(case, name, output, resume, None, figures, progress, comm, figure_format)
 
 
 def run_study(
@@ -85,6 +70,7 @@ def run_study(
     figures: bool,
     progress: Callable[[Step], None] | None,
     comm: Comm | None,
+    figure_format: str,
 ) -> Result:
     """As `run`, but some demos solve several variants of their case."""
     study = demo_name if demo_name in STUDIES else None
@@ -98,7 +84,7 @@ def run_study(
     with (
         handled_by(stop.hear) if is_flow else nullcontext(),
         collected_notes(notes, shown=comm is None or comm.rank == 0),
-        OutputFolder(path, comm) as folder,
+        OutputFolder(path, comm, figure_format) as folder,
     ):
         if resume and not is_flow:
             note(f"a {case.kind} keeps no checkpoint, so it starts from the beginning")
@@ -172,4 +158,5 @@ class _Summary:
     def _content(self, outcome: Outcome) -> dict[str, Any]:
         ranks = 1 if self.folder.comm is None else self.folder.comm.size
         content = outcome.summary(self.case.kind, ranks, self.started, self.notes)
-        return content | ({"study": self.study} if self.study else {})
+        more = {"study": self.study, "crs": self.case.crs}
+        return content | {name: value for name, value in more.items() if value}

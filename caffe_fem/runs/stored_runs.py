@@ -1,68 +1,133 @@
-"""What can be done with the folder of a finished run: drill it, and draw it again."""
+"""What can be done with the folder of a run: drill it, export it, and draw it again."""
 
-import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
+from caffe_fem.case.output import LongitudeLatitude
 from caffe_fem.errors import CaffeError, InputError
-from caffe_fem.messages import listed, note
+from caffe_fem.messages import about, listed, note
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.drilling import drill
+from caffe_fem.results.drilling import doubt_about_state, drill
+from caffe_fem.results.export import write_netcdf
+from caffe_fem.results.export_grid import grid_for
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.folder import OutputFolder
+from caffe_fem.results.folder import FIGURE_FORMATS, OutputFolder
+from caffe_fem.results.probe import Vertical
 from caffe_fem.results.summary import read_summary
 from caffe_fem.runs.kinds import module_for
 
-_FIGURE_FORMATS = (".png", ".pdf", ".svg")
+TABLES = {"column": "profile.csv", "parcel": "history.csv"}
 
 
-def core(folder: Path | str, at: float | Sequence[float]) -> dict[str, Array]:
-    """Drill a virtual core at x, or at (x, y), and return its columns from surface to bed."""
-
-    folder = Path(folder)
-    if (kind := read_summary(folder)["kind"]) != "flow":
-        table = "profile.csv" if kind == "column" else "history.csv"
+def flow_fields(folder: Path, summary: dict[str, Any]) -> StoredFields:
+    if (kind := summary["kind"]) != "flow":
         raise InputError(
-            f"{folder} holds a {kind}, and only a flow can be drilled; see its {table}"
+            f"{folder} holds a {kind}, and only a flow can be drilled, sampled or exported; "
+            f"see its {TABLES[kind]}"
         )
-    columns, notes = drill(StoredFields(folder), at)
+    return StoredFields(folder)
+
+
+def core(
+    folder: Path | str,
+    at: float | Sequence[float] | None = None,
+    *,
+    longitude: float | None = None,
+    latitude: float | None = None,
+) -> dict[str, Array]:
+    """Drill a virtual core, and return its columns from surface to bed.
+
+    Its place is x or (x, y), or in degrees if the run has a coordinate system.
+    """
+    folder = Path(folder)
+    fields = flow_fields(folder, read_summary(folder))
+    columns, notes = drill(fields, core_place(folder, at, longitude, latitude))
     for text in notes.values():
         note(text)
     return columns
 
 
-def plot(folder: Path | str) -> None:
-    """Draw a finished run's figures again, with the `[output]` table of its `case.toml`."""
+def core_place(folder: Path, at: Any, longitude: float | None, latitude: float | None) -> Any:
+    """In the run's own coordinates."""
+    if at is not None and longitude is None and latitude is None:
+        return at
+    if at is not None or longitude is None or latitude is None:
+        raise InputError("give the core's place with --at, or with --longitude and --latitude")
+    summary = read_summary(folder)
+    dimension = flow_fields(folder, summary).dimension
+    with about(folder):
+        return LongitudeLatitude(longitude, latitude).on_map(summary.get("crs"), dimension)
 
+
+def export(
+    folder: Path | str,
+    path: Path | str,
+    *,
+    spacing: float | None = None,
+    levels: int | None = None,
+    vertical: Vertical = "z",
+    progress: Callable[[float], None] | None = None,
+) -> None:
+    """Write a flow run on a regular grid, as CF NetCDF.
+
+    The grid's points are `spacing` metres apart in x and y. Its `levels` are even in `vertical`:
+    "z", "depth", or "fraction" of the thickness. `progress` is told the share that is done.
+    """
+    folder, path = Path(folder), Path(path)
+    fields = flow_fields(folder, summary := read_summary(folder))
+    if path.suffix.lower() not in (".nc", ".nc4") or path.is_dir():
+        raise InputError(f"{path}: name a file that ends in .nc")
+    grid = grid_for(fields, spacing, levels, vertical)
+    described = {"title": f"caffe-fem run {folder.resolve().name}", "status": summary["status"]}
+    notes = summary.get("notes", [])
+    if doubt := doubt_about_state(fields):
+        note(text := f"In {folder}, {doubt}")
+        notes = [text, *notes]
+    described |= {"notes": "\n".join(notes)} if notes else {}
+    write_netcdf(path, fields, grid, summary.get("crs"), described, progress or (lambda _: None))
+
+
+def plot(folder: Path | str, *, figure_format: str = "png") -> None:
+    """Draw a run's figures again, with the `[output]` table of its `case.toml`."""
     folder = Path(folder)
     summary = read_summary(folder)
     name = summary.get("study", summary["kind"])
     if summary["status"] == "interrupted":
         note(f"{folder} holds a run that was interrupted")
-    with OutputFolder(folder) as opened:
+    with OutputFolder(folder, figure_format=figure_format) as opened:
         module_for(name).redraw(opened)
 
 
 def draw_core(
-    folder: Path, at: tuple[float, ...], path: Path | None, measured: MeasuredFabric | None
+    folder: Path,
+    at: tuple[float, ...],
+    path: Path | None,
+    measured: MeasuredFabric | None,
+    figure_format: str = "png",
 ) -> Path:
     """Draw a virtual core to `path`, or else into the run's folder. Return where it is."""
     from caffe_fem.results.figures.core import core_figure
     from caffe_fem.results.figures.style import save
 
-    if path is not None and path.suffix.lower() not in _FIGURE_FORMATS:
-        raise InputError(f"--figure {path}: end its name with {listed(_FIGURE_FORMATS, 'or')}")
-    figure = core_figure(StoredFields(folder), at, measured)
-    if path is None:
-        name = "core_at_" + "_".join(f"{value:.0f}" for value in at)
-        with OutputFolder(folder) as opened:
-            save(figure, opened, name)
-        return folder / f"{name}.png"
-    image = io.BytesIO()
-    figure.savefig(image, format=path.suffix[1:].lower(), dpi=200)
-    write_named(path, image.getvalue())
-    return path
+    if path is not None:
+        write_figure(path, lambda: core_figure(StoredFields(folder), at, measured))
+        return path
+    name = "core_at_" + "_".join(f"{value:.0f}" for value in at)
+    with OutputFolder(folder, figure_format=figure_format) as opened:
+        save(core_figure(StoredFields(folder), at, measured), opened, name)
+    return folder / f"{name}.{figure_format}"
+
+
+def write_figure(path: Path, draw: Callable[[], Any]) -> None:
+    """Draw a figure to a file whose name, and so whose format, the user chose."""
+    from caffe_fem.results.figures.style import rendered
+
+    if (suffix := path.suffix[1:].lower()) not in FIGURE_FORMATS:
+        suffixes = listed((f".{each}" for each in FIGURE_FORMATS), "or")
+        raise InputError(f"--figure {path}: end its name with {suffixes}")
+    write_named(path, rendered(draw(), suffix))
 
 
 def write_named(path: Path, content: bytes) -> None:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.core import describe, sample_core
+from caffe_fem.results.distributions import fabric_name
 from caffe_fem.results.drilling import drill
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
@@ -68,7 +69,7 @@ def _typical_age(core: dict[str, Array]) -> float:
 
 
 def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None:
-    name = next(name for name in ("distribution", "log_covariance", "a2") if name in fields.names)
+    name = fabric_name(fields)
     found, label = sample_core(fields, at, (name,), _POLE_SHARES), "c-axis density"
     if name == "distribution":
         sphere = sphere_mesh(fields.attributes["refinement"], fields.attributes["mirrored"])

@@ -13,6 +13,7 @@ from matplotlib.tri import Triangulation
 from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.style import COLOURS
+from caffe_fem.results.misfit import misfit
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 from caffe_fem.sphere.mesh import Sphere
 
@@ -28,7 +29,7 @@ def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> None:
     """
     directions = sphere.full_directions
     upper = sphere.full_triangles[directions[sphere.full_triangles, 2].max(axis=1) > 1e-9]
-    flat = directions[:, :2] / np.sqrt(np.maximum(1 + directions[:, 2:], 0.1))
+    flat = on_the_page(directions)
     values = np.clip(np.nan_to_num(density), 0.22, 36)[sphere.full_to_direction]
     bands = axes.tricontourf(
         Triangulation(flat[:, 0], flat[:, 1], upper),
@@ -46,6 +47,10 @@ def pole_figure(axes: Axes, density: Array, sphere: Sphere) -> None:
     axes.set_axis_off()
 
 
+def on_the_page(directions: Array) -> Array:
+    return directions[:, :2] / np.sqrt(np.maximum(1 + directions[:, 2:], 0.1))
+
+
 def pole_row(
     figure: Any,
     titles: Sequence[str],
@@ -59,12 +64,16 @@ def pole_row(
         axes = figure.add_axes((0.02 + 0.17 * place, 0.05 * inch, 0.17, 1.22 * inch))
         pole_figure(axes, density, sphere)
         axes.set_title(title, size="medium", y=1)
+    density_bar(figure, label, cax=figure.add_axes((0.885, 0.15 * inch, 0.012, 1.14 * inch)))
+
+
+def density_bar(figure: Any, label: str, **placing: Any) -> None:
     bar = figure.colorbar(
         ScalarMappable(_DENSITIES, _DENSITY_COLOURS),
-        cax=figure.add_axes((0.885, 0.15 * inch, 0.012, 1.14 * inch)),
         ticks=[0.25, 1, 4, 16],
         format="%g",
         label=f"{label}\n(isotropic = 1)",
+        **placing,
     )
     bar.minorticks_off()
 
@@ -77,18 +86,16 @@ def eigenvalue_profile(
     for index, values in enumerate(eigenvalues):
         axes.plot(values, depth, color=COLOURS[index], label=f"λ{'₁₂₃'[index]}", zorder=3)
     samples = [s for s in measured.samples if s.depth is not None] if measured else []
-    if samples:
+    if measured and samples:
         depths = np.array([sample.depth for sample in samples])
         found = np.array([sample.eigenvalues for sample in samples])
         dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 2, "alpha": 0.55}
         for index, values in enumerate(found.T):
             axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
         axes.plot([], [], color="0.3", label="data", **dots)
-        within = (depths >= depth[0]) & (depths <= depth[-1])
-        if within.any():
-            model = np.column_stack([np.interp(depths[within], depth, v) for v in eigenvalues])
-            misfit = np.sqrt(np.mean((model - found[within]) ** 2))
-            axes.set_title(f"RMS misfit {misfit:.3f} ({within.sum()} samples)", size="medium")
+        size, count = misfit(table, measured)
+        if count:
+            axes.set_title(f"RMS misfit {size:.3f} ({count} samples)", size="medium")
     axes.set(xlim=(0, 1), ylim=(depth[-1], depth[0]))
     axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
     axes.legend(loc="upper right", handlelength=1, handletextpad=0.4, borderaxespad=0.1)

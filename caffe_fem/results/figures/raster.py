@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.ice_state import age_of
 from caffe_fem.results.fields import StoredFields, extent_of
-from caffe_fem.results.interpolation import Sampler, boxes, without_dips
+from caffe_fem.results.interpolation import Sampler, boxes, index_pairs, without_dips
 from caffe_fem.sphere import moments
 
 _TRACE_FROM_SIDE = 0.2
@@ -63,7 +63,7 @@ def cut(
         levels = (heights - z[0]) / (z[1] - z[0])
         first = np.maximum(np.ceil(levels[:, 0] - 1e-6), 0).astype(int)
         last = np.minimum(np.floor(levels[:, 1] + 1e-6), len(z) - 1).astype(int)
-        pairs, steps = _expand(last - first + 1)
+        pairs, steps = index_pairs(last - first + 1)
         rows = first[pairs] + steps
         # The fields are evaluated at a few stations in each cell, and pixels lie between those.
         lengths = np.maximum(levels[:, 1] - levels[:, 0], 1e-9)
@@ -170,7 +170,7 @@ def _crossings(
         first = np.array([np.searchsorted(grid, low[:, i]) for i, grid in enumerate(grids)])
         last = np.array([np.searchsorted(g, high[:, i], "right") for i, g in enumerate(grids)])
         counts = last - first
-        every_cell, every_step = _expand(counts.prod(axis=0))
+        every_cell, every_step = index_pairs(counts.prod(axis=0))
         for start in range(0, len(every_cell), _PAIRS_AT_ONCE):
             batch = slice(start, start + _PAIRS_AT_ONCE)
             cells, steps = every_cell[batch], every_step[batch]
@@ -180,10 +180,3 @@ def _crossings(
             if len(met):
                 lines = np.ravel_multi_index(tuple(at[:, met]), [len(grid) for grid in grids])
                 yield sampler, cells[met], lines, heights, ends
-
-
-def _expand(counts: NDArray) -> tuple[NDArray, NDArray]:
-    """Every (i, j) with j < counts[i]."""
-    counts = np.maximum(counts, 0)
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

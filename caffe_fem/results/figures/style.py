@@ -1,5 +1,6 @@
 """The style of all figures, and their saving."""
 
+import io
 from typing import Any, cast
 
 import matplotlib
@@ -24,6 +25,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "text.usetex": False,
 }
 _displaced_style: Any = {}
@@ -34,7 +36,7 @@ def new_figure(
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as from `pyplot.subplots`; with no rows, the axes are None.
 
-    Our style holds from here until `save`, which gives a calling script its own back.
+    Our style holds from here until `save` or `rendered`, which gives a calling script its own back.
     """
     if not _displaced_style:
         _displaced_style.update({key: matplotlib.rcParams[key] for key in _STYLE})
@@ -45,13 +47,22 @@ def new_figure(
 
 
 def save(figure: Figure, folder: OutputFolder, name: str) -> None:
-    """Write the figure as a PNG; `name` may leave the suffix out."""
-    name = name.removesuffix(".png") + ".png"
+    """Write the figure in the folder's format, whether or not `name` ends in .png."""
+    image = rendered(figure, folder.figure_format)
+    with folder.file(f"{name.removesuffix('.png')}.{folder.figure_format}") as path:
+        path.write_bytes(image)
+
+
+def rendered(figure: Figure, file_format: str) -> bytes:
     matplotlib.rcParams.update(_displaced_style)
     _displaced_style.clear()
-    with folder.file(name) as path, matplotlib.rc_context(_STYLE):
-        # `savefig` would draw it twice.
-        cast(FigureCanvasAgg, figure.canvas).print_png(path, pil_kwargs={"compress_level": 3})
+    image = io.BytesIO()
+    with matplotlib.rc_context(_STYLE):
+        if file_format == "png":  # `savefig` would draw it twice
+            cast(FigureCanvasAgg, figure.canvas).print_png(image, pil_kwargs={"compress_level": 3})
+        else:
+            figure.savefig(image, format=file_format, dpi=_DOTS_PER_INCH)
+    return image.getvalue()
 
 
 def plain(text: object) -> str:
