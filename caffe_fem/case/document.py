@@ -141,7 +141,11 @@ def _key_at(parts: tuple[str, ...]) -> Key | None:
     if parts[0] == "boundaries":
         key, parts = schema.BOUNDARY_TYPES["velocity"], parts[1:]
     for part in parts[1:]:
-        key = key and (key.item if part.isdecimal() else (key.keys or {}).get(part))
+        key = key and (
+            key.item
+            if part.isdecimal() or key is schema.NAMED_TABLES
+            else (key.keys or {}).get(part)
+        )
     return key
 
 
@@ -155,7 +159,7 @@ def _value(text: str, key: Key | None) -> Any:
         return value
     if key.schema["type"] == "str" and not isinstance(value, str):
         return text
-    if key.item and not isinstance(value, list):
+    if key.item and key.schema["type"] != "dict" and not isinstance(value, list):
         items = re.split(r",(?![^(]*\))", text.removeprefix("[").removesuffix("]"))
         return [_value(item.strip(), None) for item in items]
     return value

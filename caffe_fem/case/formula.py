@@ -149,7 +149,8 @@ def _named(name: str, variables: Collection[str]) -> Instruction:
         return np.float64(np.pi)
     if name in variables:
         return name
-    usable = listed([*(known for known in VARIABLES if known in variables), "pi"])
+    own = [known for known in variables if known not in VARIABLES]
+    usable = listed([*(known for known in VARIABLES if known in variables), *own, "pi"])
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function; write {name}(...)")
     if name in VARIABLES:

@@ -153,7 +153,12 @@ _COLUMN = core.union_schema([core.int_schema(strict=True, ge=1), core.str_schema
 FILE_TABLE = table(
     file=path(default=REQUIRED),
     column=Key(schema=_COLUMN, expects="a column's name, or its number counted from 1"),
-    variable=text("a variable's name"),
+    variable=Key(schema=_COLUMN, expects="a variable's name, or a band's number"),
+    record=or_option("mean", integer(Range())),
+    unit=text('a unit in quotes, such as "mm w.e./yr"'),
+    crs=text('a coordinate system in quotes, such as "EPSG:3031"'),
+    no_data=number(Range()),
+    average=Key(schema=core.bool_schema(strict=True), expects="true or false"),
 )
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 from caffe_fem.case import rules, schema
@@ -28,6 +29,7 @@ class Case:
     settings: Document = field(repr=False)  # every key, with defaults and absolute paths
     given: Document = field(repr=False)  # only the keys that the user gave
     crs: str | None = field(default=None, repr=False)  # of x and y, as text that pyproj reads
+    _windows: dict[str, str] = field(default_factory=dict, repr=False)  # of the largest grids
 
     @property
     def kind(self) -> str:
@@ -50,7 +52,10 @@ class Case:
     def digest(self) -> str:
         """Identifies the physical problem, whatever the solver, the run's length or the output."""
 
+        @cache
         def contents(name: str) -> str:
+            if name in self._windows:
+                return self._windows[name]
             with open(name, "rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -89,12 +94,13 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
         with reading(settings) as site:
             crs = site.crs
             problem = build_problem(settings, str(path))
+            site.note_stretch()
         output = build_output(settings.get("output", {}))
     if isinstance(problem, FlowProblem):
         settings["boundaries"] |= rules.default_boundaries(settings)
         if problem.heat and "frictional_heating" not in given["heat"]:
             problem = replace(problem, heat=replace(problem.heat, frictional_heating=None))
-    return Case(path, problem, output, tuple(notes), settings, given, crs)
+    return Case(path, problem, output, tuple(notes), settings, given, crs, site.window_digests())
 
 
 def stored_output(folder: Path) -> Output:

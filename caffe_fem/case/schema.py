@@ -196,6 +196,10 @@ STAGE = table(
 )
 STAGES = keys.list_of(STAGE, 1, 10_000, "from 1 to 10000 tables, each headed [[stage]]")
 
+NAMED_TABLES = keys.named(
+    keys.FILE_TABLE, "`NAME = { file = ... }` makes NAME a variable of every formula."
+)
+
 # Arguments of the Python API.
 DURATION = number(replace(YEARS, above_low=False))
 TIME_STEP = number(YEARS)
@@ -214,8 +218,9 @@ TABLES: dict[str, Key] = {
     "heat": HEAT,
     "solver": SOLVER,
     "output": OUTPUT,
+    "tables": NAMED_TABLES,
 }
-OPTIONAL = ("velocity", "time", "heat")  # the other tables are filled with their defaults
+OPTIONAL = ("velocity", "time", "heat", "tables")  # the others are filled with their defaults
 # The first table of each kind is required.
 TABLES_OF_KIND = {
     "flow": (
@@ -228,7 +233,8 @@ TABLES_OF_KIND = {
         "heat",
         "solver",
         "output",
+        "tables",
     ),
-    "column": ("column", "ice", "fabric", "output"),
-    "parcel": ("stage", "ice", "fabric"),
+    "column": ("column", "ice", "fabric", "output", "tables"),
+    "parcel": ("stage", "ice", "fabric", "tables"),
 }

@@ -92,6 +92,8 @@ def _explained(error: ErrorDetails, key: Key, name: str) -> str:
     for part in error["loc"]:
         if isinstance(part, int) and key.item:
             key, name = key.item, f"{name}[{part + 1}]"
+        elif key.schema["type"] == "dict" and key.item:
+            key, name = key.item, f"{name}.{part}"
         elif key.keys is not None and part in key.keys:
             key, name = key.keys[str(part)], f"{name}.{part}"
         elif error["type"] == "extra_forbidden" and part == error["loc"][-1]:

@@ -1,5 +1,7 @@
 """Coordinate systems. A system is text that pyproj reads; x is east or longitude, and y north."""
 
+import json
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -103,6 +105,54 @@ def same_system(first: str, second: str) -> bool:
         return False
     shifts = np.abs(transformed(_PROBES, first, second) - _PROBES)
     return bool(np.isfinite(shifts).any() and np.nanmax(shifts) < 0.1)
+
+
+def checked_system(system: str) -> str:
+    _parsed(system)
+    return system
+
+
+def system_from(declared: str | dict[str, Any]) -> str | None:
+    """From a file's own words, or its CF grid mapping; None if they are no map or globe."""
+    return _understood(json.dumps(declared, sort_keys=True, default=str), _pyproj())
+
+
+@lru_cache(maxsize=64)
+def _understood(text: str, pyproj: Any) -> str | None:
+    declared = json.loads(text)
+    try:
+        system = declared if isinstance(declared, str) else _from_grid_mapping(declared, pyproj)
+        return system if _parsed(system).is_projected or is_geographic(system) else None
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _from_grid_mapping(mapping: dict[str, Any], pyproj: Any) -> str:
+    # Left to itself, pyproj spends most of a second searching for datums by name.
+    if not any(re.search("axis|radius|datum|ellipsoid_name|crs_name", key) for key in mapping):
+        mapping["geographic_crs_name"] = LONGITUDE_LATITUDE
+    return pyproj.CRS.from_cf(mapping).to_wkt()
+
+
+def turned(vectors: Array, points: Array, source: str, target: str) -> Array:
+    """Take (..., 2) vectors at the run's points from along a system's axes to along the run's.
+
+    Components are true speeds in both, so they are not scaled with the map.
+    """
+    there, step = transformed(points, target, source), 1.0
+    if is_geographic(source):
+        there[..., 1], step = there[..., 1].clip(-89.9999, 89.9999), 1e-5
+    result = np.zeros(vectors.shape)
+    for axis, move in enumerate(step * np.eye(2)):
+        along = transformed(there + move, source, target) - transformed(
+            there - move, source, target
+        )
+        result += vectors[..., axis, None] * along / np.linalg.norm(along, axis=-1, keepdims=True)
+    return result
+
+
+def is_rotated(system: str) -> bool:
+    return is_geographic(system) and _parsed(system).is_derived
 
 
 def is_geographic(system: str) -> bool:

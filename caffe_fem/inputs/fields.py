@@ -1,128 +1,69 @@
-"""Tables as fields, along depth, along x or over x and y."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+"""Files as fields: along time, along depth, along x, or over x and y."""
 
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.coordinates import X, Y, refuse_degrees
-from caffe_fem.inputs.elevation import LARGEST_GAP, elevation_field
+from caffe_fem.inputs.coordinates import DISTANCE, LATITUDE, LONGITUDE, X, Y, refuse_degrees
+from caffe_fem.inputs.crs import refuse_if_degrees
+from caffe_fem.inputs.elevation import LARGEST_GAP
 from caffe_fem.inputs.fabric_columns import NAMES, depths
-from caffe_fem.inputs.rasters import is_raster, read_raster
+from caffe_fem.inputs.grids import grid_field, is_grid, table_map
+from caffe_fem.inputs.histories import along_time, time_column
+from caffe_fem.inputs.profiles import column_values, columns_of_numbers, profile, value_column
+from caffe_fem.inputs.quantities import USUAL_NAMES
+from caffe_fem.inputs.request import Lookup, Request
 from caffe_fem.inputs.tables import Table, read_table
-from caffe_fem.messages import note
+from caffe_fem.messages import about, note
 from caffe_fem.parameters.fields import Array, Variables
 
-_DISTANCE = r"(\w+ )*dist(ance)?( \w+)*"
+_AXES = f"{DISTANCE}|{X}|depth|time|age"
+_CORE_SCALES = r"(\w+ )*(age|time|year)( \w+)*"
 _HEIGHT = r"z ?rel|rel\w* (depth|height)|height|elev(ation)?|altitude|age|time|date"
-# The usual headings of a key's values.
-_VALUES = {
-    "temperature": r"t|temp\w*( \w+)*|\w+ temp\w*",
-    "bed": r"bed\w*( \w+)?|base|z ?b",
-    "surface": r"surf\w*( \w+)?|z ?s",
-    "accumulation": r"acc\w*( rate)?|smb",
-}
-
-Sampler = Callable[[Variables], Array]
 
 
-@dataclass(frozen=True)
-class Request:
-    """A key's `{ file = ... }`, with what the key needs."""
-
-    key: str
-    path: Path
-    column: int | str | None
-    variable: str | None
-    unit: str
-    variables: tuple[str, ...]  # that the key may depend on in this case
-    x: tuple[float, float] | None  # the mesh's extent, if the case gives it
-
-    @property
-    def source(self) -> str:
-        return f"{self.key}: {self.path.name}"
-
-
-def table_field(request: Request) -> tuple[Sampler, tuple[str, ...]]:
-    """The field, and the variables that it reads."""
-    if not {"x", "depth"} & set(request.variables):
-        raise InputError("a parcel has no place to look up in a table; give a number or a formula")
-    if is_raster(request.path):
+def file_field(request: Request) -> Lookup:
+    if is_grid(request.path):
         _require_plane(request)
-        variable = request.variable or request.column
-        return elevation_field(*read_raster(request.path, variable), request.source), ("x", "y")
-    if request.variable:
-        raise InputError("`variable` is for NetCDF and GeoTIFF files; use `column` for a table")
+        return grid_field(request)
+    if request.options.variable or request.options.record:
+        raise InputError(
+            "`variable` and `record` are for NetCDF and GeoTIFF files; use `column` for a table"
+        )
     table = read_table(request.path)
     if len(table.numeric) < 2:
+        for column in [*columns_of_numbers(table), *table.faults]:
+            table.require_numbers(column)
         raise InputError(f"{table.path} has only one column of numbers; give a coordinate too")
+    table.require_numbers(min([*table.named(_AXES), table.numeric[0]]))
+    if (axis := time_column(table)) is not None:
+        return along_time(request, table, axis)
+    if not {"x", "depth"} & set(request.variables):
+        raise InputError(
+            "a parcel has no place to look up in a table; give a number, a formula, or a table "
+            "whose first column is headed `time` or `age`"
+        )
     by_depth = request.key == "ice.temperature" or "x" not in request.variables
-    if by_depth or (
-        "depth" in request.variables and table.numeric[0] in table.named(NAMES["depth"])
-    ):
-        return _along_depth(request, table), ("depth",)
+    depth = table.named(NAMES["depth"])
+    # Records from cores often give the age first.
+    leading = table.numeric[: 2 if table.numeric[0] in table.named(_CORE_SCALES) else 1]
+    if by_depth or ("depth" in request.variables and set(depth) & set(leading)):
+        return _along_depth(request, table)
     return _horizontal(request, table)
 
 
-def _value_column(request: Request, table: Table, axes: list[int]) -> int:
-    if request.column is not None:
-        if (column := table.find(request.column)) in axes:
-            raise InputError(
-                f"{table.path}: {table.label(column)} holds a coordinate; "
-                "name the column of values, or count it from 1"
-            )
-        return column
-    name = request.key.rpartition(".")[2]
-    others = [column for column in table.numeric if column not in axes]
-    usual = table.named(_VALUES.get(name, name.replace("_", " ")))
-    of_other_keys = table.named("|".join(_VALUES.values())) if name in ("bed", "surface") else []
-    sole = others if len(others) == 1 and others[0] not in of_other_keys else []
-    for found in ([column for column in others if column in usual], sole):
-        if len(found) == 1:
-            return found[0]
-    raise InputError(
-        f"{table.path} has {table.contents}; say which holds the values, "
-        f"as in {{ file = ..., column = {table.numeric[-1] + 1} }}"
-    )
-
-
-def _profile(request: Request, table: Table, along: Array, column: int) -> tuple[Array, Array]:
-    """Values in order along an axis, averaged where it repeats; NaN where they are missing."""
-    values = table.column(column, request.unit)
-    known = np.isfinite(along) & np.isfinite(values)
-    if not known.any():
-        raise InputError(f"{table.path}: no row has both a coordinate and a value; fill them in")
-    if not known.all():
-        note(f"{request.source}: skipped {(~known).sum()} of {len(known)} rows, which lack a value")
-    places = np.unique(along[np.isfinite(along)])
-    which = np.searchsorted(places, along[known])
-    counts = np.bincount(which, minlength=len(places))
-    sums = np.bincount(which, values[known], len(places))
-    means = np.divide(sums, counts, out=np.full(len(places), np.nan), where=counts > 0)
-    differ = ~np.isclose(means[which], values[known], rtol=1e-9, atol=0)
-    if differ.mean() > 0.75 and counts.max() > 2:
-        raise InputError(
-            f"{table.at(np.flatnonzero(known)[differ.argmax()])}: most places have several values; "
-            "give one value for each, and for a map all of x, y and value"
-        )
-    if differ.any():
-        note(f"{request.source}: values given for one place are averaged")
-    return places, means
-
-
-def _along_depth(request: Request, table: Table) -> Sampler:
+def _along_depth(request: Request, table: Table) -> Lookup:
     first = table.numeric[0]
     named = table.named(NAMES["depth"]) or table.named("z")
     axis = named[0] if named and first not in named else first
-    if axis in table.named(f"{_HEIGHT}|{_DISTANCE}|{X}|{_VALUES['temperature']}"):
+    if axis in table.named(f"{_HEIGHT}|{DISTANCE}|{X}|{USUAL_NAMES['temperature']}"):
         raise InputError(
             f"{table.path} must run along depth, not along {table.label(axis)}; "
             "put the depth below the surface in its first column"
         )
-    column = _value_column(request, table, [axis])
-    depth, values = _profile(request, table, depths(table, axis), column)
+    column = value_column(request, table, [axis])
+    depth, values = profile(
+        request, table, depths(table, axis), column_values(request, table, column)
+    )
     depth, values = depth[np.isfinite(values)], values[np.isfinite(values)]
     note(
         f"{request.source}: took {table.label(axis)} as depth ({depth[0]:g} to {depth[-1]:g} m) "
@@ -137,41 +78,53 @@ def _along_depth(request: Request, table: Table) -> Sampler:
             )
         return np.interp(at["depth"], depth, values)
 
-    return sample
+    return Lookup(sample, ("depth",))
 
 
-def _horizontal(request: Request, table: Table) -> tuple[Sampler, tuple[str, ...]]:
-    numeric, flowline = table.numeric, "y" not in request.variables
-    x, y, distance = table.named(X), table.named(Y), table.named(_DISTANCE)
-    chosen = None if request.column is None else table.find(request.column)
-    if distance and (flowline or not (x and y)):
-        axes = distance[:1]
-    elif x and y and len(numeric) > 2 and chosen != y[0]:
-        axes = [x[0], y[0]]
-    else:
-        axes = x[:1] or numeric[:1]
-        may_be_map = not x and len(numeric) > 2 and chosen != numeric[1]
-        if may_be_map and _is_map(table, numeric[:2], flowline):
-            axes = numeric[:2]
-    refuse_degrees(table, axes)
+def _horizontal(request: Request, table: Table) -> Lookup:
+    axes = _horizontal_axes(request, table)
+    flowline = "y" not in request.variables
+    if len(axes) == 1 or flowline:
+        refuse_degrees(table, axes)
     if len(axes) == 2 and flowline and not _is_map(table, axes, flowline):
         raise InputError(
             f"{table.path} gives a line by x and y; add a column `distance` along it, "
             "or remove the column y"
         )
-    column = _value_column(request, table, axes)
-    along = [table.column(axis, "m", coordinate=True) for axis in axes]
+    column = value_column(request, table, axes + table.named(f"{LONGITUDE}|{LATITUDE}"))
     taken = [f"{table.label(axis)} as {name}" for axis, name in zip(axes, "xy", strict=False)]
     if len(axes) == 2:
         _require_plane(request)
     note(f"{request.source}: took {', '.join(taken)} and {table.label(column)} as the values")
+    values = column_values(request, table, column)
     if len(axes) == 2:
-        values = table.column(column, request.unit)
-        return elevation_field(along[0], along[1], values, request.source), ("x", "y")
-    line = _AlongX(request, *_profile(request, table, along[0], column))
+        return table_map(request, table, axes, column, values)
+    if request.options.crs:
+        raise InputError(f"{table.path} runs along x alone, so `crs` has no meaning; remove it")
+    x = table.column(axes[0], "m", coordinate=True)
+    if not table.headings[axes[0]].unit and np.nanmax(x) - np.nanmin(x) < 1:
+        with about(table.path):
+            refuse_if_degrees(np.column_stack([x, x / 4]), "give distances, headed `x [m]`")
+    line = _AlongX(request, *profile(request, table, x, values))
     if request.x:
         line({"x": np.linspace(*request.x, 1001)})
-    return line, ("x",)
+    return Lookup(line, ("x",))
+
+
+def _horizontal_axes(request: Request, table: Table) -> list[int]:
+    numeric, flowline = table.numeric, "y" not in request.variables
+    x, y, distance = table.named(X), table.named(Y), table.named(DISTANCE)
+    if not (x and (y or flowline)) and table.named(LONGITUDE) and table.named(LATITUDE):
+        x, y = table.named(LONGITUDE), table.named(LATITUDE)
+    chosen = None if request.options.column is None else table.find(request.options.column)
+    if distance and (flowline or not (x and y)):
+        return distance[:1]
+    if x and y and len(numeric) > 2 and chosen != y[0]:
+        return [x[0], y[0]]
+    may_be_map = not x and len(numeric) > 2 and chosen != numeric[1]
+    if may_be_map and _is_map(table, numeric[:2], flowline):
+        return numeric[:2]
+    return x[:1] or numeric[:1]
 
 
 def _is_map(table: Table, axes: list[int], flowline: bool) -> bool:
@@ -194,6 +147,8 @@ def _require_plane(request: Request) -> None:
         raise InputError(
             f"{request.path} is a map, but a temperature runs along depth; give a table"
         )
+    if "x" not in request.variables:
+        raise InputError(f"{request.path} is a map, but here there is no x or y; give a table")
     if "y" not in request.variables:
         raise InputError(
             f"{request.path} covers x and y, but here there is no y; give a table of x and "

@@ -1,14 +1,10 @@
-import importlib.util
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.child_process import in_child
 from caffe_fem.inputs.elevation import elevation_field
-from caffe_fem.inputs.rasters import read_raster
 
 EAST, NORTH = 947_700.0, 2_104_850.0
 X, Y = np.meshgrid(EAST + 10 * np.arange(30), NORTH + 10 * np.arange(20))
@@ -83,95 +79,3 @@ def test_repeated_points_are_averaged_with_a_note(caplog):
 def test_tables_without_an_area_of_data_are_refused(y, values, message):
     with pytest.raises(InputError, match=message):
         elevation_field([0, 1, 2], y, values, "bed")
-
-
-def geotiff(path, crs="EPSG:27572"):
-    import rasterio
-
-    stored = np.rint((plane(X, Y)[::-1] - 3000) * 10).astype("int16")
-    stored[0, 0] = -77
-    corner = rasterio.Affine(10, 0, EAST - 5, 0, -10, NORTH + 195)
-    layout = {"width": 30, "height": 20, "count": 1, "dtype": "int16", "nodata": -77}
-    with rasterio.open(path, "w", driver="GTiff", crs=crs, transform=corner, **layout) as file:
-        file.scales, file.offsets = [0.1], [3000]
-        file.write(stored, 1)
-    return path
-
-
-def netcdf(path, order="yx", units="km", form="NETCDF4"):
-    import netCDF4
-
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        file.createDimension("time", 1)
-        for name, values in (("x", X[0]), ("y", Y[:, 0])):
-            file.createDimension(name, len(values))
-            axis = file.createVariable(name, "f8", (name,))
-            axis[:], axis.units = values / 1000, units
-        for name, values in (("surface", plane(X, Y) + 50), ("bed", plane(X, Y))):
-            grid = file.createVariable(name, "f8", ("time", *order), fill_value=-77.0)
-            grid[0] = values if order == "yx" else values.T
-            grid[0, 0, 0] = -77
-    return path
-
-
-def write_rasters(folder):
-    geotiff(folder / "bed.tif")
-    geotiff(folder / "degrees.tif", "EPSG:4326")
-    netcdf(folder / "yx.nc")
-    netcdf(folder / "xy.nc", order="xy")
-    netcdf(folder / "degrees.nc", units="degrees_east")
-    for path in (
-        geotiff(folder / "cut.tif"),
-        netcdf(folder / "cut.nc"),
-        netcdf(folder / "cut-classic.nc", form="NETCDF3_CLASSIC"),
-    ):
-        path.write_bytes(path.read_bytes()[:-500])
-    (folder / "text.tif").write_text("<VRTDataset/>")
-
-
-@pytest.fixture(scope="module")
-def rasters(tmp_path_factory):
-    if not all(map(importlib.util.find_spec, ("rasterio", "netCDF4"))):
-        pytest.skip("needs the extra gis")
-    folder = tmp_path_factory.mktemp("rasters")
-    in_child("the test", "", write_rasters, folder)
-    return folder
-
-
-@pytest.mark.parametrize(("file", "name"), [("bed.tif", None), ("yx.nc", "bed"), ("xy.nc", "bed")])
-@pytest.mark.slow
-def test_rasters_give_scaled_values_at_their_pixels_centres_in_metres(rasters, file, name):
-    x, y, values = read_raster(rasters / file, name)
-    assert np.isnan(values).sum() == 1
-    assert_is_the_plane(elevation_field(x, y, values, "bed"))
-
-
-def test_netcdf_is_read_after_petsc_has_loaded_its_own_hdf5(rasters):
-    pytest.importorskip("petsc4py.PETSc")
-    assert np.nanmax(read_raster(rasters / "yx.nc", "surface")[2]) == 3108
-
-
-@pytest.mark.parametrize(
-    ("file", "name", "message"),
-    [
-        ("absent.tif", None, "does not exist"),
-        ("text.tif", None, "neither GeoTIFF nor NetCDF"),
-        ("degrees.tif", None, "its coordinates are degrees"),
-        ("degrees.nc", "bed", "its coordinates are degrees"),
-        ("yx.nc", None, "it holds several grids.*surface, bed"),
-        ("yx.nc", "base", "it has no grid 'base'"),
-        ("cut.tif", None, "damaged"),
-        ("cut.nc", "bed", "damaged"),
-        ("cut-classic.nc", "bed", "damaged"),
-    ],
-)
-@pytest.mark.slow
-def test_unusable_rasters_are_refused(rasters, file, name, message):
-    with pytest.raises(InputError, match=f"{file}:? {message}"):
-        read_raster(rasters / file, name)
-
-
-def test_a_missing_library_names_the_extra(rasters, monkeypatch):
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"caffe-fem\[gis\]"):
-        read_raster(rasters / "bed.tif")

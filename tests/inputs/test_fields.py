@@ -74,7 +74,10 @@ def test_a_short_gap_takes_the_nearest_value_with_a_note(bed, caplog):
         ("x,bed\n0,1\n2000,1\n", ("geometry.bed.column=1",), "holds a coordinate"),
         ("x,bed\n0,1\n2000,1\n", ("geometry.bed.column=bde",), "did you mean 'bed'"),
         ("x,bed\n0,1\n2000,1\n", ("geometry.bed.column=0",), "counted from 1"),
-        ("lon,lat,bed\n" + PLANE.replace(" ", ","), IN_3D, "in degrees"),
+        ("lon,lat,bed\n" + PLANE.replace(" ", ","), IN_3D, "coordinates are degrees"),
+        ("lon,bed\n8,1\n9,1\n", (), "in degrees"),
+        ("8.01 1\n8.09 1\n", (), "look like degrees"),
+        ("distance,thickness\n0,1\n2000,1\n", (), "is a thickness, not a bed"),
         (PLANE, (), "covers x and y"),
         ("".join(f"{x} {y}\n" for x in (0, 2000) for y in range(4)), (), "several values"),
     ],
@@ -116,11 +119,20 @@ def test_a_temperature_runs_along_depth_and_holds_its_ends(temperature, text):
         ("3000 -40\n1000 -30\n-200 -5\n", "line 3: .*changes sign"),
         ("height,T\n0,-5\n2000,-40\n", "must run along depth"),
         ("0 -40\n1 -5\n", "depths in metres"),
+        ("borehole_id,depth,T\n1,10,-9\n1,50,-8\n2,20,-3\n2,60,-2\n", "line 4: another series"),
+        ("hole,depth,T\nA,10,-9\nB,20,-3\nA,50,-8\nB,60,-2\n", "line 3: another series"),
+        ("depth,temperature\n10,(31.25)\n50,(28.5)\n", r"line 2: '\(31.25\)' in column 2"),
+        ("depth,temp,error\n10,31.25-,0.1\n50,28.5-,0.1\n", "line 2: '31.25-' in column 2"),
     ],
 )
 def test_temperature_refusals(temperature, text, complaint):
     with pytest.raises(InputError, match=f"ice.temperature: .*{complaint}"):
         temperature(text)
+
+
+def test_depths_that_start_again_get_a_note(temperature, caplog):
+    temperature("10 -20\n50 -18\n100 -15\n20 -3\n60 -2\n110 -1\n")
+    assert "starts again at line 4" in caplog.text
 
 
 def test_another_table_runs_along_depth_if_it_says_so(load, write):

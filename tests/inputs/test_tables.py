@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from caffe_fem import InputError
 from caffe_fem.inputs.tables import read_table, reader
-from caffe_fem.inputs.tables.units import CELSIUS, Heading
+from caffe_fem.inputs.tables.units import Heading
+from caffe_fem.inputs.units import CELSIUS
 
 SEEDED = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 ROWS = [[0, -12.5], [500, 1250.25], [1000, 7]]
@@ -59,7 +60,7 @@ def test_layouts(write, text):
         ("x,bed\n0,5,1,5\n1,5,2,5\n", "line 1: .*decimal marks"),
         ("0\t1,250\n1\t1,300\n", "line 1: .*decimal or group thousands"),
         ("0,5;1.250\n1,5;1.300\n", "line 1: .*decimal or group thousands"),
-        ("x [furlong],bed\n0,1\n1,2\n", "furlong"),
+        ("x [pixels],bed\n0,1\n1,2\n", "pixels"),
         ("x,bed (m/yr)\n0,1\n1,2\n", "cannot be converted"),
         ("# all of these distances are in km\n0 1\n1 2\n", "mention km"),
         ("x,bed\n", "no table of numbers"),

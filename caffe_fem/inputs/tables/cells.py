@@ -151,6 +151,8 @@ def numbers(
             mark, other = marks, "," if marks == "." else "."
         if not marks:
             cure = "" if is_missing(cell) else "correct it, or leave the cell empty"
+            if re.fullmatch(r"\([\d.,]+\)|[\d.,]+ ?-", cell):
+                cure = "write a negative number with its minus sign in front"
         elif len(marks) == 2 and (
             ("," in cell or "." in cell) if len(own) > 1 else other in cell and not grouping_is_sure
         ):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from caffe_fem.inputs.tables.cells import is_missing, is_number, split
-from caffe_fem.inputs.tables.units import is_unit
+from caffe_fem.inputs.units import is_unit
 
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV|[A-Z/0]+[!?])|%|!|//)+')
 _RULE = re.compile(r'[\s\-=_*+|:,;"#()\[\]]*')

@@ -58,19 +58,23 @@ def _read(path: Path) -> Table:
     names = _names(path, above, lines[kept[first]], shape)
     body, notes = _body(path, lines, kept, first, shape, named=names is not None)
     faults: dict[int, cells.Fault] = {}
+    texts: dict[int, tuple[str, ...]] = {}
     values = _quickly(lines, body, shape)
     if values is None:
         header = lines[: body[0]][-3:]  # joined files repeat it
         body = body[:1] + [number for number in body[1:] if lines[number] not in header]
-        values, faults = _carefully(path, lines, body, shape)
+        values, faults, texts = _carefully(path, lines, body, shape)
     headings = [Heading.of(name) for name in names or [""] * shape.width]
     if shape.delimiter == "\t":  # drop the empty columns between tabs that only align
         filled = np.isfinite(values).any(axis=0)
         used = [i for i, heading in enumerate(headings) if heading.text or i in faults or filled[i]]
         faults = {used.index(i): fault for i, fault in faults.items()}
+        texts = {used.index(i): text for i, text in texts.items()}
         headings, values = [headings[i] for i in used], values[:, used]
     stray = None if any(heading.unit for heading in headings) else unit_named_in(above[-20:])
-    return Table(path, tuple(headings), values, np.array(body) + 1, faults, stray, tuple(notes))
+    return Table(
+        path, tuple(headings), values, np.array(body) + 1, faults, stray, tuple(notes), texts
+    )
 
 
 def _shape_and_start(path: Path, lines: list[str], kept: list[int]) -> tuple[Shape, int]:
@@ -127,9 +131,7 @@ def _lines(path: Path) -> list[str]:
         end = found.end() if (found := re.search(r"^\*/", text, re.M)) else text.index("*/") + 2
         text = "\n" * text.count("\n", 0, end) + text[end:]
     if re.match(r"\s*ncols\s+\d+\s+nrows", text[:200], re.IGNORECASE):
-        raise InputError(
-            f"{path} is an ESRI grid; convert it with gdal_translate to GeoTIFF or XYZ"
-        )
+        raise InputError(f"{path} is an ESRI grid, where a table is needed")
     lines = text.split("\n")
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters; give a row a line")
@@ -177,7 +179,7 @@ def _quickly(lines: list[str], body: list[int], shape: Shape) -> Array | None:
 
 def _carefully(
     path: Path, lines: list[str], body: list[int], shape: Shape
-) -> tuple[Array, dict[int, cells.Fault]]:
+) -> tuple[Array, dict[int, cells.Fault], dict[int, tuple[str, ...]]]:
     rows = []
     for number in body:
         line = lines[number]
@@ -210,4 +212,4 @@ def _carefully(
         )
         if fault:
             faults[index] = fault
-    return values, faults
+    return values, faults, {i: columns[i] for i in faults if i not in shape.numeric}

@@ -1,7 +1,7 @@
 """A table that has been read: its columns by name or number, in the units that are asked for."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ class Table:
     faults: dict[int, cells.Fault]
     stray_unit: str | None  # a unit that the comments give, but no heading
     notes: tuple[str, ...]
+    texts: dict[int, tuple[str, ...]] = field(default_factory=dict)  # the columns of words
 
     @property
     def numeric(self) -> list[int]:
@@ -82,6 +83,13 @@ class Table:
             said = complaint if values is None else complaint.format(values[row])
             raise InputError(f"{self.at(row)}: {said}")
 
+    def require_numbers(self, column: int) -> None:
+        if fault := self.faults.get(column):
+            raise InputError(
+                f"{self.at(fault.row)}: {quoted(fault.cell)} in {self.label(column)} cannot be "
+                f"read as a number; {fault.cure}"
+            )
+
     def column(
         self,
         column: int,
@@ -95,11 +103,7 @@ class Table:
 
         Among values `of_one_sign`, as depths and weights are, a lone 999 is a value like any other.
         """
-        if fault := self.faults.get(column):
-            raise InputError(
-                f"{self.at(fault.row)}: {quoted(fault.cell)} in {self.label(column)} cannot be "
-                f"read as a number; {fault.cure}"
-            )
+        self.require_numbers(column)
         heading = Heading.of(f"value [{given}]") if given else self.headings[column]
         if self.stray_unit and unit and not given:
             raise InputError(

@@ -1,0 +1,214 @@
+"""A grid, or a table over x and y, as a field in the run's coordinates and units."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from caffe_fem.errors import InputError
+from caffe_fem.inputs import crs
+from caffe_fem.inputs.coordinates import LATITUDE, LONGITUDE
+from caffe_fem.inputs.elevation import Grid, Map, distinct_points, span_of
+from caffe_fem.inputs.grids.files import GridFile, system_of
+from caffe_fem.inputs.grids.layout import Layout, Reader, Window
+from caffe_fem.inputs.grids.pixels import Cleaning, Pixels, averaged, read_pixels, scattered_voids
+from caffe_fem.inputs.grids.placement import (
+    MOST_KEPT,
+    Frame,
+    Placement,
+    Plan,
+    Rectilinear,
+    placement_of,
+    plan_for,
+)
+from caffe_fem.inputs.quantities import converted, is_another_height, is_named, refuse_thickness
+from caffe_fem.inputs.request import Lookup, Request
+from caffe_fem.inputs.tables import Table
+from caffe_fem.inputs.units import conversion
+from caffe_fem.messages import about, note, quoted
+from caffe_fem.parameters.fields import Array
+
+# How far off its rim a patch of zeros must lie to be a void, in metres or m/yr.
+_VOID_DEPTHS = {"bed": 100.0, "surface": 100.0, "thickness": 100.0, "vx": 0.0, "vy": 0.0, "": 100.0}
+_UPWARD = ("bed", "surface", "geothermal_flux", "vz")
+
+
+def grid_field(request: Request) -> Lookup:
+    file = GridFile(request.path, request.options, request.quantity)
+    layout = file.layout()
+    for text in layout.notes:
+        note(f"{request.source}: {text}")
+    what = quoted(layout.labels[0]) if layout.labels[:1] > ("",) else "its grid"
+    refuse_thickness(request, what, layout.labels)
+    if not (request.options.variable or request.options.column):
+        _check_unnamed(request, what, layout)
+
+    def finished(values: Array) -> Array:
+        values = converted(request, what, values, layout.unit)
+        is_height = not request.quantity and conversion(layout.unit, "m")
+        if layout.is_downward and (request.quantity in _UPWARD or is_height):
+            note(f"{request.source}: {what} is positive downward, so its sign is changed")
+            return 0.0 - values
+        return values
+
+    system = system_of(request.path, request.options, layout)
+    return _gridded(request, layout, system, file.pixels, file.positions, finished)
+
+
+def _check_unnamed(request: Request, what: str, layout: Layout) -> None:
+    if is_another_height(request, layout.labels[:2]):
+        raise InputError(
+            f"{request.path}: {what} does not look like a {request.quantity}; if it is one, say "
+            f"so, as in {{ file = ..., variable = {quoted(layout.labels[0] or '1')} }}"
+        )
+    words = re.split(r"[\W_]", request.path.stem)
+    is_bare = request.quantity in ("bed", "surface") and not is_named(request.quantity, words)
+    if is_bare and not any(layout.labels) and is_named("thickness", words):
+        note(f"{request.source} is named like a thickness; if it is one, use geometry.thickness")
+
+
+def table_map(
+    request: Request, table: Table, axes: list[int], column: int, values: Array
+) -> Lookup:
+    """Over the columns `axes`. The values are in the run's unit already."""
+    heading = table.headings[axes[0]]
+    is_angle = axes[0] in table.named(LONGITUDE) and axes[1] in table.named(LATITUDE)
+    if is_angle or (heading.unit and conversion(heading.unit, "degrees")):
+        unit, (x, y) = "degrees", (_degrees(table, axis) for axis in axes)
+    else:
+        unit = "m" if heading.unit else ""
+        x, y = (table.column(axis, "m", coordinate=True) for axis in axes)
+    system = system_of(request.path, request.options, None)
+    points, values = distinct_points(x, y, values, request.source)
+    labels = (table.headings[column].text,)
+    if grid := Grid.through(points, values):
+        layout = Layout(shape=grid.values.shape, labels=labels, axes=(*grid.axes,), axes_unit=unit)
+        pixels = partial(read_pixels, grid.values.__getitem__)
+        return _gridded(request, layout, system, pixels)
+    with about(request.path):
+        frame = Frame.of(points, unit, system, request.site.crs)
+    points = frame.to_run(points * frame.metres)
+    if not np.isfinite(points).all(axis=1).any():
+        raise InputError(f"{request.path}: no point has a place in geometry.crs; check x and y")
+    _note_reprojection(request, frame)
+    remark, cleaning = "", _cleaning(request)
+    if (zeros := scattered_voids(values, cleaning)).any():
+        remark = _void(request, 0, points[zeros.argmax()])
+        values = np.where(zeros & cleaning.drops_voids, np.nan, values)
+    field = Map(request.source, lambda: (points, values), remark=remark)
+    return Lookup(field, ("x", "y"), axes=_vector_axes(frame, labels))
+
+
+def _degrees(table: Table, axis: int) -> Array:
+    """South and west count the other way, as under `Lat (°S)`."""
+    text = table.headings[axis].text
+    sign = (
+        -1 if re.search(r"(?<![a-zA-Z.])([SW]|(?i:south|west))(?![a-zA-Z]|\.[a-zA-Z])", text) else 1
+    )
+    unit = "rad" if table.headings[axis].unit.startswith("rad") else "degrees"
+    values = table.column(axis, "degrees", given=unit, coordinate=True)
+    return values if (values < 0).any() else sign * values
+
+
+def _cleaning(request: Request) -> Cleaning:
+    drops = request.quantity in ("bed", "surface")
+    return Cleaning(request.options.no_data, _VOID_DEPTHS.get(request.quantity), drops)
+
+
+def _gridded(
+    request: Request,
+    layout: Layout,
+    system: str | None,
+    read: Callable[[Window, int, Cleaning], Pixels],
+    positions: Reader | None = None,
+    finished: Callable[[Array], Array] = lambda values: values,
+) -> Lookup:
+    run, extent = request.site.crs, request.site.extent
+    with about(request.path):
+        placement = placement_of(layout, system, run)
+        plan = plan_for(placement, layout.shape, extent, request.options.average)
+    frame = placement.frame
+    pixels = read(plan.window, plan.block, _cleaning(request))
+    if isinstance(placement, Rectilinear):
+        axes = [axis[part] for axis, part in zip(placement.axes, plan.centres, strict=True)]
+        places = None
+    else:
+        assert positions
+        places = frame.to_run(positions(plan.centres) * frame.metres)
+        axes = [np.arange(float(length)) for length in pixels.values.shape]
+    remark = span_of(placement.outline())
+    if pixels.void:
+        i, j = (index // plan.block for index in pixels.void[1:])
+        at = frame.to_run(np.array([axes[0][i], axes[1][j]])) if places is None else places[i, j]
+        remark = _void(request, pixels.void[0], at) or remark
+    if np.isnan(pixels.values).all():
+        raise InputError(f"{request.path} does not cover the mesh: it has no data there. {remark}")
+    _note_reprojection(request, frame)
+    values = finished(pixels.values)
+    if is_averaged := any(plan.radii) or plan.block > 1:
+        values = averaged(values, axes, plan.radii)
+        widths = [(2 * r + 1) * plan.block * s for r, s in zip(plan.radii, plan.pixel, strict=True)]
+        note(
+            f"{request.source} is much finer than the mesh, so it is averaged over "
+            f"{widths[0]:.4g} x {widths[1]:.4g} m"
+        )
+    if places is None:
+        field = _on_axes(request.source, placement, plan, axes, values, remark)
+    else:
+        field = Map(request.source, lambda: (places.reshape(-1, 2), values.ravel()), remark=remark)
+    # Smaller grids are hashed with their whole file, as stored checkpoints have them.
+    is_large = prod(layout.shape) * layout.records > MOST_KEPT
+    return Lookup(
+        field,
+        ("x", "y"),
+        axes=_vector_axes(frame, layout.labels),
+        averaged=is_averaged,
+        window_digest=pixels.digest + repr((plan.window, layout.unit)) if is_large else None,
+    )
+
+
+def _on_axes(
+    source: str, placement: Placement, plan: Plan, axes: list[Array], values: Array, remark: str
+) -> Map:
+    assert isinstance(placement, Rectilinear)
+    orders = [np.argsort(axis) for axis in axes]
+    x, y, values = axes[0][orders[0]], axes[1][orders[1]], values[np.ix_(*orders)]
+    frame, seam = placement.frame, x[0] + 360 - x[-1]
+    if frame.in_degrees and 1e-9 < seam < 2 * plan.block * placement.steps[0]:
+        x, values = np.r_[x[-1] - 360, x, x[0] + 360], np.vstack([values[-1], values, values[0]])
+    grid = Grid([x, y], values)
+
+    def samples() -> tuple[Array, Array]:
+        points, values = grid.samples()
+        return frame.to_run(points), values
+
+    spacing = plan.block * float(plan.pixel.max())
+    return Map(source, samples, lambda points: grid(placement.located(points)), spacing, remark)
+
+
+def _void(request: Request, value: float, place: Array) -> str:
+    """Tell of a void. If it is taken for no data, return what explains the gap."""
+    found = (
+        f"It holds exactly {value:g} at x = {place[0]:.8g}, y = {place[1]:.8g}, far from the "
+        "values around"
+    )
+    if not _cleaning(request).drops_voids:
+        note(f"{request.source}: {found}; if that marks a void, add no_data = {value:g}")
+        return ""
+    found += ", which is taken for a void; fill it, or if it is real, add no_data = -9999"
+    note(f"{request.source}: {found}")
+    return found
+
+
+def _note_reprojection(request: Request, frame: Frame) -> None:
+    if frame.system and frame.run:
+        names = f"from {crs.name_of(frame.system)} to {crs.name_of(frame.run)}"
+        note(f"{request.source}: reprojected {names}")
+
+
+def _vector_axes(frame: Frame, labels: tuple[str, ...]) -> str | None:
+    """Components follow the axes of their grid, unless CF's standard name says the compass."""
+    by_compass = re.search(r"(east|north)ward", " ".join(labels[:2]).lower())
+    return crs.LONGITUDE_LATITUDE if by_compass and frame.run else frame.system

@@ -1,0 +1,1 @@
+from tests.inputs.grid_files import gis, site  # noqa: F401
