@@ -11,15 +11,10 @@ from caffe_fem.flow.site import note_drift, site_details
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
-from caffe_fem.transport.fabric.carried_fabric import OLD_STRAIN
 from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD, SMALLEST_ENHANCEMENT
 
 _FASTEST_GLACIER = 1e5  # m/yr, well above any surge
 _TOO_SHARP = 0.05  # negative mass at which a2 is off by about 0.01
-_TRAPPED = (
-    "Ice that no boundary renews has no steady fabric under grain rotation alone. Use "
-    'fabric.model = "sphere" with a diffusivity, or run in [time].'
-)
 
 
 def details(simulation: Simulation) -> dict[str, Any]:
@@ -91,16 +86,20 @@ def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:
             f"In {flattened:.0%} of the ice, E changes by a factor of 3 or more within one cell, "
             "and was flattened there. Compare with more cells."
         )
-    if sphere and flow.fabric.diffused_share > 0.005:
-        least = flow.fabric.least_diffusivity
+    if flow.fabric.diffused_share > 0.005:
+        strain, least = flow.fabric.old_ice
         note(
             f"In {flow.fabric.diffused_share:.0%} of the volume the ice goes round until its "
-            f"strain exceeds about {OLD_STRAIN:g}. It has no steady fabric without diffusion, "
+            f"strain exceeds about {strain:g}. It has no steady fabric without diffusion, "
             f"so its diffusivity was raised to as much as {least:g} * d. Give a fabric.diffusivity "
-            "of your own, or run in [time]."
+            "of your own" + ("" if sphere else ', with model = "sphere"') + ", or run in [time]."
         )
     elif is_steady and not sphere and points.mean(flow.age.values > OLDEST) > 0.02:
-        note(f"Part of the result depends on the meshes. {_TRAPPED}")
+        note(
+            "Part of the result depends on the meshes. Ice that no boundary renews has no steady "
+            'fabric under grain rotation alone. Use fabric.model = "sphere" with a diffusivity, or '
+            "run in [time]."
+        )
     return {
         "negative_mass": points.mean(negative),
         "largest_negative_mass": points.comm.allreduce(float(np.max(negative, initial=0)), MPI.MAX),
@@ -127,8 +126,6 @@ def advice(simulation: Simulation) -> str:
         stop = f"No time step beyond {simulation.history.clock.time:g} years converged."
         step = "a smaller time.step, " if simulation.span and simulation.span.step else ""
         return f"{stop} Try {step}a larger ice.stress_smoothing or solver.max_iterations."
-    if problem.fabric.model == "exact" and flow.domain.periodic and not simulation.span:
-        return _TRAPPED
     if len(changes) < 20 or min(changes[-10:]) < 0.5 * min(changes[-20:-10]):
         return "Raise solver.max_iterations, or run it again with --resume."
     cures = [f"a larger ice.stress_smoothing (it is {flow.fabric.smoothing_length:.3g} m)"]

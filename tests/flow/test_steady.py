@@ -3,15 +3,18 @@ import pytest
 
 pytest.importorskip("dolfinx")
 
+import tomli_w
 from mpi4py import MPI
 
 import caffe_fem
 from benchmarks import sweep
+from benchmarks.random_cases import random_case
 from caffe_fem import physics
 from caffe_fem.errors import InputError, SolverError
 from caffe_fem.sphere import exact, moments
 from tests.flow.cases import DIVIDE, SLAB, SPREADING, WALL, WORLD, run
 
+ONE_STEP = {"solver.max_iterations": 1}
 FABRIC = ("a_xx", "a_yy", "a_zz", "a_xz")
 
 
@@ -83,10 +86,21 @@ def test_a_closed_slab_settles_in_few_steps_on_the_balance_of_shear_and_diffusio
     assert np.all(np.isinf(core["age"]))
 
 
-def test_a_closed_slab_without_diffusion_is_given_some_and_told_so(tmp_path):
-    result = run(SLAB, tmp_path / "run", {"fabric.diffusivity": 0, "fabric.iota": 0.6})
+@pytest.mark.parametrize("model", ["sphere", "exact"])
+def test_a_closed_slab_without_diffusion_is_given_some_and_told_so(model, tmp_path):
+    fabric = {"fabric.diffusivity": 0, "fabric.iota": 0.6, "fabric.model": model}
+    result = run(SLAB, tmp_path / "run", fabric)
     assert result.converged
     assert any("diffusivity was raised" in note for note in result.summary["notes"])
+    # The grains tumble, and diffusion spreads them over their orbits.
+    assert caffe_fem.core(result.folder, 500)["a_zz"][100:] == pytest.approx(0.5, abs=0.06)
+
+
+def test_the_distribution_stays_bounded_in_ice_that_barely_leaves_its_cell(tmp_path):
+    """In the frozen tip of this glacier, the third-order scheme alone overflows."""
+    (path := tmp_path / "glacier.toml").write_text(tomli_w.dumps(random_case(5128)[1]))
+    result = caffe_fem.run(path, tmp_path / "run", overrides=ONE_STEP, figures=False)
+    assert result.summary["fabric"]["largest_negative_mass"] < 20  # a cell's limit, at one point
 
 
 def test_ice_on_closed_streamlines_has_no_age_and_that_above_it_has(tmp_path):
@@ -129,7 +143,7 @@ def test_a_mesh_beyond_the_memory_is_refused_before_it_is_built(tmp_path, monkey
         run(DIVIDE, tmp_path / "run", {"geometry.cells": [3000, 300]})
 
 
-@pytest.mark.parametrize("seed", [*range(6), 1037, 1043, 1048, 1105])
+@pytest.mark.parametrize("seed", [*range(6), 1037, 1043, 1048, 1105, 5193])
 @pytest.mark.slow
 def test_random_cases_converge(seed, tmp_path):
     assert sweep.run_one(seed, tmp_path).converged

@@ -36,8 +36,9 @@ from caffe_fem.transport.fabric.sweeps import Sweeper
 from caffe_fem.transport.scalars import steady_integral
 
 SMOOTHING_SHARE = 0.05  # of the mean thickness
-OLD_STRAIN = 60.0
+_OLD_STRAIN = 60.0
 _LEAST_DIFFUSIVITY = 0.01  # in units of d, on 321 directions
+_OLD_EXACT_ICE = 600.0, 0.0025  # that model holds a sharper fabric than any sphere mesh
 _A2_BEND = 1e-3
 _PER_MOMENT = 5.0  # as in the deformability, which puts the moments on the scale of ln E
 _CHUNK = 256  # cells at a time, to bound the temporaries
@@ -81,9 +82,11 @@ class CarriedFabric(Carried):
         return SMOOTHING_SHARE * self.points.domain.mean_thickness if given is None else given
 
     @property
-    def least_diffusivity(self) -> float:
-        """That of ice that goes round for ever, in units of d."""
-        return _LEAST_DIFFUSIVITY * 4.0 ** (3 - flow_sphere(self.model).refinement)
+    def old_ice(self) -> tuple[float, float]:
+        """The strain of ice that goes round for ever, and its least diffusivity in units of d."""
+        if not (sphere := self.representation.sphere):
+            return _OLD_EXACT_ICE
+        return _OLD_STRAIN, _LEAST_DIFFUSIVITY * 4.0 ** (3 - sphere.refinement)
 
     @property
     def applied_log_enhancement(self) -> Array:
@@ -144,9 +147,9 @@ class CarriedFabric(Carried):
             advection = advection.with_decay(step.length)
         source[entered] += entering
         coefficients = self.coefficients(gradient, at)
+        if step is None and self.sweeper.streamtubes is not None:
+            self._diffuse_old_ice(motion, at["d"], coefficients[:, DIFFUSIVITY])
         if sphere := self.representation.sphere:
-            if step is None and self.sweeper.streamtubes is not None:
-                self._diffuse_old_ice(motion, at["d"], coefficients[:, DIFFUSIVITY])
             rates = coefficients[:, DIFFUSIVITY], coefficients[:, MIGRATION]
             self.outgrows_sphere = outgrows_mesh(at["d"], *rates, sphere)
         cold, self.follows_model = step is None and self.follows_model, False
@@ -258,11 +261,11 @@ class CarriedFabric(Carried):
 
     def _diffuse_old_ice(self, motion: Motion, rate: Array, diffusivity: Array) -> None:
         """Ice that goes round for ever has no steady fabric that a mesh could hold, unless it
-        diffuses. So it gets a least diffusivity, which vanishes as the sphere is refined."""
-        least = self.least_diffusivity * rate
+        diffuses. So it gets a least diffusivity."""
+        old_strain, least = self.old_ice[0], self.old_ice[1] * rate
         if self.points.mean(diffusivity < 0.999 * least) > 0:
             strain = steady_integral(self.faces, motion.advection, rate)
-            age = np.mean((strain / OLD_STRAIN) ** 2, axis=1, keepdims=True) ** 2
+            age = np.mean((strain / old_strain) ** 2, axis=1, keepdims=True) ** 2
             floor = least * age / (1 + age)
             self.diffused_share = self.points.mean(floor - diffusivity > 0.1 * least)
             np.maximum(diffusivity, floor, out=diffusivity)

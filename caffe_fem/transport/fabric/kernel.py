@@ -67,7 +67,7 @@ class Kernel:
             tables = {name: getattr(sphere, name) for name in _SPHERE_ARRAYS}
             tables |= {"edge_ends": sphere.edges, "rings": sphere.neighbours}
             self._tables = {name: np.ascontiguousarray(table) for name, table in tables.items()}
-        self.iterations = 0
+        self.is_exact, self.iterations = sphere is None, 0
 
     def solve(
         self,

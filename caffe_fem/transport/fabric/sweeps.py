@@ -12,6 +12,9 @@ from caffe_fem.transport.fabric.kernel import Equation, Kernel
 from caffe_fem.transport.schedule import Schedule
 
 _MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 6, 15  # the Picard loop will come back for more
+# Nothing diffuses the exact model's fabric, so its errors fade slowly, and one sweep's change
+# understates them. Its sweeps are cheap.
+_EXACT_MARGIN, _MOST_EXACT_SWEEPS = 0.02, 60
 
 
 class Sweeper:
@@ -46,17 +49,19 @@ class Sweeper:
         # The history holds two vectors a step, and may take as much memory as four copies of f.
         memory = int(np.clip(2 * self._cells // comm.allreduce(len(ends)), 2, 20))
         anderson = Anderson(comm, memory)
-        section = None
+        section, most_sweeps = None, _MOST_SWEEPS
+        if self.kernel.is_exact:
+            tolerance, most_sweeps = _EXACT_MARGIN * tolerance, _MOST_EXACT_SWEEPS
         if self.streamtubes is not None:
             section = CrossSection(self.kernel, equation, self.halo, self.streamtubes)
-        for sweep in range(_MOST_SWEEPS):
+        for sweep in range(most_sweeps):
             start = values[ends]
             change, error = self._sweep(
                 equation, schedule, values, tolerance / 4, cold and not sweep
             )
             if section:
                 change += section.correct(values, tolerance / 4)
-            if not change > tolerance or sweep == _MOST_SWEEPS - 1:
+            if not change > tolerance or sweep == most_sweeps - 1:
                 break
             values[ends] = anderson.next(start, values[ends])
         return float(np.maximum(change, error))

@@ -97,13 +97,17 @@ static void linearise(const Cell *cell, lanes *residual, double (*jacobian)[UNKN
     for (int k = 0; k < ENTRIES; k++) stretch[k] = cell->values[k][q];
     for (int k = 0; k < 9; k++) rotation[k] = cell->coefficients[ROTATION + k][q];
     rate_of(stretch, rotation, speed[q], axes, rate);
-    for (int k = 0; k < ENTRIES; k++) residual[k][q] += cell->volume[q] * rate[k];
+    /* Only trapped ice has a diffusivity here. V then fades as a2 would. */
+    const double fading = 6 * cell->volume[q] * cell->coefficients[DIFFUSIVITY][q];
+    for (int k = 0; k < ENTRIES; k++)
+      residual[k][q] += cell->volume[q] * rate[k] - fading * (stretch[k] - (k < 3) / 3.0);
     for (int k = 0; jacobian && k < ENTRIES; k++) {
       stretch[k] += 1e-8;
       rate_of(stretch, rotation, speed[q], axes, nudged);
       stretch[k] = cell->values[k][q];
       for (int m = 0; m < ENTRIES; m++)
         jacobian[q * ENTRIES + m][q * ENTRIES + k] -= cell->volume[q] * (nudged[m] - rate[m]) / 1e-8;
+      jacobian[q * ENTRIES + k][q * ENTRIES + k] += fading;
       for (int r = 0; r < POINTS; r++)
         jacobian[r * ENTRIES + k][q * ENTRIES + k] += cell->advection[q][r];
     }

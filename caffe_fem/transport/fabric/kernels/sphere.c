@@ -5,6 +5,7 @@
 #include "sphere_operator.h"
 
 enum { MOST_STEPS = 25 };
+static const double WILD_SIZE = 10; /* the integral of |f|, which should be 1 */
 
 static double dot(int64_t n, const lanes *a, const lanes *b) {
   lanes even = ZERO, odd = n & 1 ? a[n - 1] * b[n - 1] : ZERO;
@@ -35,7 +36,7 @@ static void set_residual(const Problem *p, const Cell *cell, Workspace *w, lanes
 }
 
 static void cell_residual(const Problem *p, const Cell *cell, Workspace *w, lanes *residual) {
-  set_operator(p, cell, w);
+  set_operator(p, cell, w, upwind_share(p, cell));
   set_residual(p, cell, w, residual);
   for (int64_t i = 0; i < p->size; i++) residual[i] /= p->weights[i];
 }
@@ -130,9 +131,8 @@ static double rough_error(const Problem *p, const Cell *cell, const Workspace *w
   return sqrt(squared * p->size / POINTS);
 }
 
-static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tolerance,
-                         int may_skip, Tally *tally) {
-  set_operator(p, cell, w);
+static double newton(const Problem *p, Cell *cell, Workspace *w, double tolerance, int may_skip,
+                     Tally *tally) {
   /* A long pseudo-time step, in the Jacobian only, so that still ice leaves it regular. */
   w->damping = cell->volume * (1e-3 * turning_rate(cell) + 1e-13);
   double caution = 1, error = 0, last = INFINITY;
@@ -156,4 +156,20 @@ static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tole
     last = error;
   }
   return error;
+}
+
+static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tolerance,
+                         int may_skip, Tally *tally) {
+  set_operator(p, cell, w, upwind_share(p, cell));
+  const double error = newton(p, cell, w, tolerance, may_skip, tally);
+  lanes size = ZERO;
+  for (int64_t i = 0; i < p->size; i++)
+    size += p->weights[i] * (2 * positive(cell->values[i]) - cell->values[i]);
+  if (!p->guards_peaks || total(size) < WILD_SIZE * POINTS) return error;
+  /* Ice that stays long in the cell lets the third-order scheme's modes grow there,
+     whatever arrives. */
+  for (int64_t i = 0; i < p->size; i++)
+    for (int q = 0; q < LANES; q++) cell->values[i][q] = q < POINTS;
+  set_operator(p, cell, w, 1);
+  return newton(p, cell, w, tolerance, 0, tally);
 }

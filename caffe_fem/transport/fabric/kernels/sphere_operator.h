@@ -94,8 +94,7 @@ static double upwind_share(const Problem *p, const Cell *cell) {
   return excess * excess * (3 - 2 * excess);
 }
 
-static void set_operator(const Problem *p, const Cell *cell, Workspace *w) {
-  const double upwind = upwind_share(p, cell);
+static void set_operator(const Problem *p, const Cell *cell, Workspace *w, double upwind) {
   set_recrystallisation(p, cell, w);
   lanes rotation[9];
   for (int k = 0; k < 9; k++) rotation[k] = cell->volume * cell->coefficients[ROTATION + k];
