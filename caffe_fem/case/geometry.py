@@ -3,12 +3,14 @@
 from math import prod
 from pathlib import Path
 
+import numpy as np
+
 from caffe_fem.case import keys
 from caffe_fem.case.fields import FieldMaker, arguments_of
 from caffe_fem.case.keys import Document, Range, choice, field, number, table
 from caffe_fem.case.ranges import COORDINATE, ELEVATION, LENGTH
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.outlines import read_outline
+from caffe_fem.inputs.crs import refuse_if_degrees
 from caffe_fem.inputs.text import require_file
 from caffe_fem.messages import about
 from caffe_fem.parameters.geometry import BARE_GROUND_MISMATCH, Extrusion, Geometry, MeshFile
@@ -17,6 +19,8 @@ MOST_CELLS = 1_000_000_000
 SIDES = {"x": ("left", "right"), "y": ("front", "back")}
 
 _HEIGHTS = ("bed", "surface", "thickness")
+_SHORTEST_FLOWLINE = 5.0  # m, unless it starts near x = 0
+_OF_OUTLINE = ("outline", "feature", "cell_size")
 _THICKNESS = Range(
     -BARE_GROUND_MISMATCH,
     ELEVATION.high,
@@ -28,7 +32,13 @@ GEOMETRY = table(
     "The ice's shape: extruded between `bed` and `surface`, or read from `mesh`.",
     x=keys.list_of(*_INTERVAL, meaning="The extent along x"),
     y=keys.list_of(*_INTERVAL, meaning="The extent along y, which makes the run 3-D"),
-    outline=keys.path("A polygon, in place of `x` and `y`"),
+    outline=keys.path("A polygon from a GIS or in text, in place of `x` and `y`"),
+    feature=keys.later(
+        keys.text(
+            "a name in quotes",
+            meaning="Where `outline` holds several glaciers or layers, the name or id of one",
+        )
+    ),
     cell_size=number(LENGTH, meaning="Of the mesh within `outline`"),
     bed=field(ELEVATION, meaning="Elevation", variables=("x", "y")),
     surface=field(ELEVATION, meaning="Elevation", variables=("x", "y")),
@@ -40,7 +50,7 @@ GEOMETRY = table(
         1,
         3,
         "[nx, nz], [nx, ny, nz] or [nz]",
-        meaning="Numbers of cells; with `outline`, only the layers",
+        meaning="Numbers of cells; with `outline` or `mesh`, only the layers",
     ),
     layer_ratio=keys.later(
         number(
@@ -49,7 +59,9 @@ GEOMETRY = table(
             "The lowest layer's height over the top one's; 0.3 suits deep cores",
         )
     ),
-    mesh=keys.path("A gmsh `.msh` or `.geo` file, in place of all the above"),
+    mesh=keys.path(
+        "A gmsh `.msh` or `.geo` file: the whole ice, or with `bed` and `surface` its footprint"
+    ),
     size_factor=number(
         Range(0, 100, above_low=True), None, "Multiplies the mesh sizes of a `.geo` file"
     ),
@@ -81,45 +93,57 @@ GEOMETRY = table(
 def dimension(document: Document) -> int | None:
     """That of a flow run; None if only its mesh file knows."""
     geometry = document["geometry"]
-    if "mesh" in geometry:
+    if _plan(geometry) == "mesh":
         return 2 if "width" in geometry else None
-    return 3 if "y" in geometry or "outline" in geometry else 2
+    return 2 if _plan(geometry) == "x" and "y" not in geometry else 3
+
+
+def _plan(geometry: Document) -> str | None:
+    """The key that gives the extent, or "footprint" for a mesh that is to be extruded."""
+    if "mesh" in geometry and geometry.keys() & _HEIGHTS:
+        return "footprint"
+    return next((name for name in ("mesh", "outline", "x") if name in geometry), None)
 
 
 def check_geometry(geometry: Document) -> None:
-    plan = next((name for name in ("mesh", "outline", "x") if name in geometry), None)
-    if plan is None:
+    if (plan := _plan(geometry)) is None:
         raise InputError("geometry.x is missing; give x = [min, max], an outline or a mesh")
     needed, excluded = {
-        "mesh": ((), ("x", "y", "outline", "cell_size", *_HEIGHTS, "cells", "periodic")),
+        "mesh": ((), ("x", "y", *_OF_OUTLINE, "periodic")),
+        "footprint": (("cells",), ("x", "y", *_OF_OUTLINE, "periodic", "width")),
         "outline": (
             ("cell_size", "cells"),
             ("x", "y", "periodic", "width", "size_factor"),
         ),
-        "x": (("cells",), ("cell_size", "size_factor")),
+        "x": (("cells",), (*_OF_OUTLINE, "size_factor")),
     }[plan]
     for name in excluded:
         if geometry.get(name, []) != []:
-            raise InputError(f"geometry.{name}: it conflicts with geometry.{plan}; remove one")
-    if plan != "mesh":
-        _check_heights(geometry)
+            other = "mesh" if plan == "footprint" else plan
+            raise InputError(f"geometry.{name}: it conflicts with geometry.{other}; remove one")
+    if plan == "mesh":
+        if "cells" in geometry or geometry["layer_ratio"] != 1:
+            raise InputError(
+                f"geometry.{'cells' if 'cells' in geometry else 'layer_ratio'}: it conflicts with "
+                "geometry.mesh; remove it, or give bed and surface to extrude a footprint"
+            )
+        return
+    _check_heights(geometry)
     for name in needed:
         if name not in geometry:
             expects = (GEOMETRY.keys or {})[name].expects
             raise InputError(f"geometry.{name} is missing; give {expects}")
-    if plan == "mesh":
-        if geometry["layer_ratio"] != 1:
-            raise InputError("geometry.layer_ratio: it conflicts with geometry.mesh; remove one")
-        return
     for axis in "xy":
         if axis in geometry and not geometry[axis][0] < geometry[axis][1]:
             raise InputError(
                 f"geometry.{axis}: expected [min, max] with min < max, not {geometry[axis]}"
             )
+    if plan == "x":
+        _refuse_degrees(geometry)
     cells = geometry["cells"]
-    form = ["nz"] if plan == "outline" else ["nx", "ny", "nz"] if "y" in geometry else ["nx", "nz"]
+    form = ["nz"] if plan != "x" else ["nx", "ny", "nz"] if "y" in geometry else ["nx", "nz"]
     if len(cells) != len(form):
-        run = "with an outline" if plan == "outline" else f"in {len(form)}-D"
+        run = f"in {len(form)}-D" if plan == "x" else "with an outline or a footprint"
         other = "; giving geometry.y makes the run 3-D" if len(form) == 2 else ""
         raise InputError(f"geometry.cells: expected [{', '.join(form)}] {run}, not {cells}{other}")
     if prod(cells) > MOST_CELLS:
@@ -131,6 +155,18 @@ def check_geometry(geometry: Document) -> None:
         raise InputError("geometry.periodic: it names an axis twice; name each once")
     if "y" in periodic and "y" not in geometry:
         raise InputError('geometry.periodic: a 2-D run has no y; use ["x"], or give geometry.y')
+
+
+def _refuse_degrees(geometry: Document) -> None:
+    low, high = geometry["x"]
+    if "y" in geometry:
+        with about("geometry.x and geometry.y"):
+            refuse_if_degrees(np.transpose([geometry["x"], geometry["y"]]))
+    elif high - low < min(_SHORTEST_FLOWLINE, max(low, -high)) and max(-low, high) <= 360:
+        raise InputError(
+            f"geometry.x: it runs from {low:g} to {high:g}, and these look like degrees; give the "
+            "distance along the flowline in metres"
+        )
 
 
 def _check_heights(geometry: Document) -> None:
@@ -157,12 +193,14 @@ def build_geometry(document: Document, fields: FieldMaker) -> Geometry:
     arguments = arguments_of("geometry.", document["geometry"], GEOMETRY.keys, fields)
     arguments.pop("crs", None)
     if "mesh" in arguments:
-        path = Path(arguments.pop("mesh"))
+        arguments["mesh"] = Path(arguments["mesh"])
         with about("geometry.mesh"):
-            require_file(path)
+            require_file(arguments["mesh"])
+    if _plan(document["geometry"]) == "mesh":
         del arguments["periodic"], arguments["layer_ratio"]
-        return MeshFile(path=path, **arguments)
+        return MeshFile(path=arguments.pop("mesh"), **arguments)
     if "outline" in arguments:
-        with about("geometry.outline"):
-            arguments["outline"] = read_outline(Path(arguments["outline"]))
+        arguments.pop("feature", None)
+        outer, *holes = fields.site.outline
+        arguments |= {"outline": outer, "nunataks": tuple(holes)}
     return Extrusion(**arguments)

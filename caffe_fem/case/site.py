@@ -17,6 +17,7 @@ from caffe_fem.inputs.grids import declared_system
 from caffe_fem.inputs.outlines import declared_crs, read_outline
 from caffe_fem.inputs.request import Extent, FileOptions, Lookup
 from caffe_fem.messages import about, silenced
+from caffe_fem.parameters.fields import Array
 
 _NODES_IN_A_CELL = 2  # along each side, as cells are of degree 2
 
@@ -60,14 +61,19 @@ class CaseSite:
         return last
 
     @cached_property
+    def outline(self) -> list[Array]:
+        """Its outer ring, and then those of its nunataks."""
+        path, crs = Path(self._geometry["outline"]), self.crs
+        with about("geometry.outline"):
+            return read_outline(path, crs, self._geometry.get("feature"))
+
+    @cached_property
     def extent(self) -> Extent:
         geometry = self._geometry
         if "mesh" in geometry:
             return self._extent_of_mesh()
         if "outline" in geometry:
-            with about("geometry.outline"), silenced():
-                corners = read_outline(Path(geometry["outline"]))
-            sizes = np.full(2, geometry["cell_size"])
+            corners, sizes = self.outline[0], np.full(2, geometry["cell_size"])
         else:
             corners = np.array([geometry["x"], geometry["y"]]).T
             sizes = np.ptp(corners, axis=0) / geometry["cells"][:2]
@@ -79,9 +85,13 @@ class CaseSite:
         """Each rank reads the mesh for itself here, so all get the same window."""
         from caffe_fem.geometry.gmsh_cells import read_cells
 
+        geometry = self._geometry
+        is_footprint = "cells" in geometry
         with about("geometry.mesh"), silenced():
-            cells = read_cells(Path(self._geometry["mesh"]), self._geometry.get("size_factor", 1.0))
-        if cells.cell_name in ("triangle", "quadrilateral"):
+            cells = read_cells(
+                Path(geometry["mesh"]), geometry.get("size_factor", 1.0), is_footprint
+            )
+        if cells.cell_name in ("triangle", "quadrilateral") and not is_footprint:
             raise InputError("it covers x and y, but the mesh is 2-D; give a table of x and value")
         places = cells.nodes[..., :2]
         # The finer cells set it, as they are where the detail is wanted.
@@ -126,6 +136,8 @@ def reading(document: Document) -> Iterator[CaseSite]:
     token = _BEING_READ.set(site := CaseSite(document))
     try:
         with children_kept():
+            if "outline" in document.get("geometry", {}):
+                site.outline  # noqa: B018  so that its faults are not blamed on the first grid
             yield site
     finally:
         _BEING_READ.reset(token)

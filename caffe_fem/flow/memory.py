@@ -70,7 +70,7 @@ def report(flow: Coupling, figures: bool) -> dict[str, Any]:
 def require_room(problem: FlowProblem, comm: Comm) -> None:
     """Refuse, before meshing, an extrusion that cannot fit. Collective."""
     geometry = problem.geometry
-    if isinstance(geometry, Extrusion):
+    if isinstance(geometry, Extrusion) and geometry.mesh is None:
         flat = geometry.y is None and geometry.outline is None
         cell_type = "quadrilateral" if flat else "hexahedron"
         _require_room(problem, cell_type, cell_count(geometry), geometry.cells[-1], comm)

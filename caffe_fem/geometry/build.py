@@ -6,7 +6,9 @@ from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.extrusion import extrude
 from caffe_fem.geometry.footprint import Grid
+from caffe_fem.geometry.map_mesh import read_footprint
 from caffe_fem.geometry.outline import mesh_outline
+from caffe_fem.geometry.quadrilaterals import Quadrilaterals
 from caffe_fem.geometry.size import cell_count, horizontal_cells
 from caffe_fem.geometry.unstructured import read_domain
 from caffe_fem.messages import note
@@ -39,14 +41,22 @@ def _meshed(geometry: Geometry, comm: Comm) -> Domain:
     if not isinstance(geometry, Extrusion):
         return read_domain(geometry, comm)
     if geometry.outline is not None:
-        return extrude(geometry, mesh_outline(geometry, comm), comm)
+        return extrude(geometry, Quadrilaterals(lambda: mesh_outline(geometry), comm), comm)
+    if geometry.mesh is not None:
+        footprint = Quadrilaterals(lambda: read_footprint(geometry), comm)
+        _limit(footprint.count * geometry.cells[-1], comm)
+        return extrude(geometry, footprint, comm)
     grid = _grid(geometry, comm)
-    if cell_count(geometry) > _MOST_CELLS_ON_A_RANK * comm.size:
+    _limit(cell_count(geometry), comm)
+    return extrude(geometry, grid, comm)
+
+
+def _limit(cells: int, comm: Comm) -> None:
+    if cells > _MOST_CELLS_ON_A_RANK * comm.size:
         raise InputError(
-            f"geometry.cells: {cell_count(geometry):,} cells is over the limit of "
+            f"geometry.cells: {cells:,} cells is over the limit of "
             f"{_MOST_CELLS_ON_A_RANK:,} for each rank; use fewer cells or more ranks"
         )
-    return extrude(geometry, grid, comm)
 
 
 def _grid(geometry: Extrusion, comm: Comm) -> Grid:

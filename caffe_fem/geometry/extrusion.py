@@ -49,8 +49,9 @@ def extrude(geometry: Extrusion, footprint: Footprint, comm: Comm) -> Domain:
     return Domain(
         place_cells(comm, topology, nodes),
         cell_facet_tags=tags,
-        tags={name: STANDARD_TAGS[name] for name in ("bed", "surface", *footprint.sides)},
-        sides=footprint.sides,
+        tags={name: STANDARD_TAGS[name] for name in ("bed", "surface")} | footprint.tags,
+        sides=tuple(name for name in footprint.tags if name not in footprint.walls),
+        beds=("bed", *footprint.walls),
         top=tags == STANDARD_TAGS["surface"],
         bottom=tags == STANDARD_TAGS["bed"],
         heights=(surface[below], (surface - thickness)[below], mean_thickness),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.names import ENDS, STANDARD_TAGS
+from caffe_fem.geometry.names import ENDS, STANDARD_TAGS, numbered
 from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
@@ -102,7 +102,7 @@ def name_facets(
     exterior = exterior_facets(cell, vertices)
     normals = outward_normals(cell, nodes)[exterior]
     areas = np.linalg.norm(normals, axis=1)
-    names = _group_names(vertices[:, cell.facet_vertices][exterior], groups, source)
+    names = group_names(vertices[:, cell.facet_vertices][exterior], groups, source)
     facing = _facing(normals / areas[:, None])
     unnamed = names == ""
     if unnamed.any():
@@ -115,11 +115,9 @@ def name_facets(
             f"{', '.join(sorted(set(names[unnamed]), key=STANDARD_TAGS.__getitem__))}."
         )
 
-    tags = {name: tag for name, tag in STANDARD_TAGS.items() if name in set(names)}
-    others = sorted(set(names) - set(tags))
-    tags |= {name: max(STANDARD_TAGS.values()) + 1 + index for index, name in enumerate(others)}
+    tags = numbered(set(names))
     roles = {name: name if name in ("bed", "surface") else "sides" for name in tags}
-    for name in others:
+    for name in sorted(set(tags) - set(STANDARD_TAGS)):
         for role in ("bed", "surface"):
             if areas[(names == name) & (facing == role)].sum() > 0.75 * areas[names == name].sum():
                 roles[name] = role
@@ -153,7 +151,7 @@ def _facing(normals: Array) -> Array:
     return names
 
 
-def _group_names(facets: Indices, groups: dict[str, Indices], source: str) -> Array:
+def group_names(facets: Indices, groups: dict[str, Indices], source: str) -> Array:
     """Each facet's group, or "". Where groups overlap, the smaller one holds."""
     names = np.full(len(facets), "", dtype=object)
     for name, members in sorted(groups.items(), key=lambda item: -len(item[1])):

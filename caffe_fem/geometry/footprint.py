@@ -16,7 +16,8 @@ class Footprint(Protocol):
     cell: ReferenceCell
     count: int
     vertex_count: int
-    sides: tuple[str, ...]
+    tags: dict[str, int]  # of its edges, by name
+    walls: tuple[str, ...]  # those that are rock, like the bed; the others are sides
 
     def vertices(self, columns: Indices) -> Indices: ...
 
@@ -45,7 +46,8 @@ class Grid:
             n + (a not in periodic) for a, n in zip(axes, shape, strict=True)
         )
         self.vertex_count = math.prod(self._vertex_shape)
-        self.sides: tuple[str, ...] = tuple(name for _, axis in self._open for name in ENDS[axis])
+        self.tags = {name: STANDARD_TAGS[name] for _, axis in self._open for name in ENDS[axis]}
+        self.walls: tuple[str, ...] = ()
 
     def _positions(self, columns: Indices, points: Array) -> Array:
         """Where reference points lie, counted in cells from the low corner."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
+from caffe_fem.geometry.facets import number_rows
 from caffe_fem.geometry.reference import CELL_NAMES, Indices, ReferenceCell, reference_cell
 from caffe_fem.geometry.size import MOST_GMSH_CELLS
 from caffe_fem.inputs.child_process import in_gmsh
@@ -23,9 +24,10 @@ class Cells:
     vertices: Indices  # (cells, vertices)
     nodes: Array  # (cells, degree-2 nodes, 3)
     groups: dict[str, Indices]  # the physical groups of facets, as (facets, vertices)
+    cut_from: int = 0  # the cells that it had before they were cut into quadrilaterals
 
 
-def read_cells(path: Path, size_factor: float = 1.0) -> Cells:
+def read_cells(path: Path, size_factor: float = 1.0, as_footprint: bool = False) -> Cells:
     """Not collective. Messages start with the name of the file at fault."""
     with TemporaryDirectory(prefix="caffe-fem-") as folder:
         stage = Stage(Path(folder))
@@ -34,7 +36,7 @@ def read_cells(path: Path, size_factor: float = 1.0) -> Cells:
         except OSError as error:
             raise InputError(f"{error.filename or path}: {error.strerror}") from None
         try:
-            return in_gmsh(_load, vetted, stage.structured, size_factor)
+            return in_gmsh(_load, vetted, stage.structured, size_factor, as_footprint)
         except InputError as error:
             message = str(error).replace(f"{folder}/", "")
             for name, origin in stage.origins.items():
@@ -42,16 +44,15 @@ def read_cells(path: Path, size_factor: float = 1.0) -> Cells:
             raise InputError(f"{path}: {message}") from None
 
 
-def _load(gmsh: Any, path: Path, structured: bool, size_factor: float) -> Cells:
+def _load(gmsh: Any, path: Path, structured: bool, size_factor: float, as_footprint: bool) -> Cells:
     gmsh.open(str(path))
     dimension = gmsh.model.getDimension()
-    if dimension < 2:
-        raise InputError(
-            "it has no surface or volume; define one, and put it in a physical group if the "
-            "boundaries are in groups, since gmsh then saves only what is in a group"
-        )
-    groups = gmsh.model.getPhysicalGroups(dimension)
-    grouped = {tag for group in groups for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)}
+    if path.suffix != ".geo":
+        _refuse_unsaved_cells(gmsh, dimension)
+    elif dimension < 2:
+        raise InputError("it has no surface or volume; define one")
+    bodies = gmsh.model.getPhysicalGroups(dimension)
+    grouped = {tag for group in bodies for tag in gmsh.model.getEntitiesForPhysicalGroup(*group)}
     entities = sorted(grouped or {tag for _, tag in gmsh.model.getEntities(dimension)})
     is_meshed = path.suffix != ".geo" or len(gmsh.model.mesh.getElementTypes(dimension)) > 0
     if size_factor != 1 and (is_meshed or structured):
@@ -75,8 +76,38 @@ def _load(gmsh: Any, path: Path, structured: bool, size_factor: float) -> Cells:
                     f"gmsh could not mesh {('surface', 'volume')[dimension - 2]} {entity}; check "
                     "that its boundary is closed and does not cross itself"
                 )
+    cut_from = _cut_triangles(gmsh, entities) if as_footprint and dimension == 2 else 0
     cell, vertices, nodes = collect_cells(gmsh, dimension, entities)
-    return Cells(cell.name, vertices, scale * nodes, _facet_groups(gmsh, cell))
+    # Format 2.2 repeats a cell for each group that it is in.
+    kept = np.sort(np.unique(number_rows(vertices), return_index=True)[1])
+    if not np.isfinite(nodes).all():
+        raise InputError("a node's coordinates are not finite; mesh it again")
+    groups = _facet_groups(gmsh, cell)
+    return Cells(cell.name, vertices[kept], scale * nodes[kept], groups, cut_from)
+
+
+def _refuse_unsaved_cells(gmsh: Any, dimension: int) -> None:
+    if dimension < 2 or not len(gmsh.model.mesh.getElementTypes(dimension)):
+        kind = "Volume" if dimension == 3 else "Surface (or Volume)"
+        raise InputError(
+            "it holds no cells. Where there are physical groups, gmsh saves only what is in them; "
+            f"add a Physical {kind}, or set Mesh.SaveAll = 1, then mesh and save it again"
+        )
+
+
+def _cut_triangles(gmsh: Any, entities: list[int]) -> int:
+    """If there is a triangle, cut every cell into quadrilaterals, and tell how many there were."""
+    mesh = gmsh.model.mesh
+    kinds = {kind for tag in entities for kind in mesh.getElementTypes(2, tag)}
+    if not any(mesh.getElementProperties(kind)[0].startswith("Triangle") for kind in kinds):
+        return 0
+    mesh.removeDuplicateElements()
+    count = sum(len(cells) for tag in entities for cells in mesh.getElements(2, tag)[1])
+    _limit(3 * count)
+    gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", 1)
+    gmsh.option.setNumber("Mesh.SecondOrderLinear", 1)  # a .msh file has no curves to put nodes on
+    mesh.refine()
+    return count
 
 
 def collect_cells(

@@ -4,3 +4,14 @@ STANDARD_TAGS = {"bed": 1, "surface": 2, "left": 3, "right": 4, "front": 5, "bac
 
 # The boundaries at the low and the high end of each horizontal axis.
 ENDS = {"x": ("left", "right"), "y": ("front", "back")}
+
+# The walls of the holes in a footprint, unless its mesh file names them.
+NUNATAKS = "nunataks"
+
+
+def numbered(names: set[str]) -> dict[str, int]:
+    """Tags for these boundaries: the standard ones, then the others in alphabetical order."""
+    tags = {name: tag for name, tag in STANDARD_TAGS.items() if name in names}
+    return tags | {
+        name: tag for tag, name in enumerate(sorted(names - set(tags)), len(STANDARD_TAGS) + 1)
+    }

@@ -17,6 +17,10 @@ def _side_lengths(polygon: Array) -> Array:
     return np.linalg.norm(np.roll(polygon, -1, axis=0) - polygon, axis=1)
 
 
+def perimeter(polygon: Array) -> float:
+    return float(_side_lengths(polygon).sum())
+
+
 def without_repeats(polygon: Array, distance: float) -> Array:
     """Drop each point that lies within `distance` of the last one kept, or of the first."""
     kept = [complex(*polygon[0])]
@@ -28,10 +32,12 @@ def without_repeats(polygon: Array, distance: float) -> Array:
     return np.array(kept).view(float).reshape(-1, 2)
 
 
-def crossing(polygon: Array) -> Array | None:
+def crossing(rings: list[Array]) -> Array | None:
     """A place where two sides that are not neighbours cross or touch, if there is one."""
-    count = len(polygon)
-    starts, ends = polygon, np.roll(polygon, -1, axis=0)
+    starts = np.vstack(rings)
+    count, firsts = len(starts), np.cumsum([len(ring) for ring in rings[:-1]], dtype=int)
+    following = np.concatenate([np.roll(ring, -1) for ring in np.split(np.arange(count), firsts)])
+    ends = starts[following]
     low, high = np.minimum(starts, ends), np.maximum(starts, ends)
     order = np.argsort(low[:, 0], kind="stable")
     active = np.arange(count)
@@ -41,7 +47,8 @@ def crossing(polygon: Array) -> Array | None:
         if not len(active):
             break
         i, j = order[active], order[active + offset]
-        near = (low[i, 1] <= high[j, 1]) & (low[j, 1] <= high[i, 1]) & ((i - j + 1) % count > 2)
+        near = (low[i, 1] <= high[j, 1]) & (low[j, 1] <= high[i, 1])
+        near &= (following[i] != j) & (following[j] != i)
         a, b, c, d = starts[i[near]], ends[i[near]], starts[j[near]], ends[j[near]]
         before, after = _cross(d - c, a - c), _cross(d - c, b - c)
         meet = (before * after <= 0) & (_cross(b - a, c - a) * _cross(b - a, d - a) <= 0)
@@ -55,15 +62,15 @@ def resample(polygon: Array, size: float) -> tuple[Array, Array]:
     """An even number of points about `size` apart that keep the corners, and the points midway."""
     closed = np.vstack([polygon, polygon[:1]])
     distance = np.concatenate([[0], _side_lengths(polygon).cumsum()])
-    perimeter = distance[-1]
-    outline = _simplified(polygon, min(size, abs(signed_area(polygon)) / perimeter) / 8)
+    around = distance[-1]
+    outline = _simplified(polygon, min(size, abs(signed_area(polygon)) / around) / 8)
     starts = distance[_corners(polygon, outline, distance, size)]
-    ends = np.append(starts[1:], starts[0] + perimeter)
+    ends = np.append(starts[1:], starts[0] + around)
 
     # Wiggles too small to mesh add nothing to a stretch's length.
     smooth = np.concatenate([[0], _side_lengths(polygon[outline]).cumsum()])
-    knots = np.append(distance[outline], distance[outline[0]] + perimeter)
-    knots = np.concatenate([knots[:-1] - perimeter, knots[:-1], knots + perimeter])
+    knots = np.append(distance[outline], distance[outline[0]] + around)
+    knots = np.concatenate([knots[:-1] - around, knots[:-1], knots + around])
     smooth = np.concatenate([smooth[:-1] - smooth[-1], smooth[:-1], smooth + smooth[-1]])
     starts, ends = np.interp(starts, knots, smooth), np.interp(ends, knots, smooth)
     lengths = ends - starts
@@ -74,7 +81,7 @@ def resample(polygon: Array, size: float) -> tuple[Array, Array]:
         np.linspace(start, end, 2 * count, endpoint=False)
         for start, end, count in zip(starts, ends, counts, strict=True)
     ]
-    along = np.interp(np.concatenate(steps), smooth, knots) % perimeter
+    along = np.interp(np.concatenate(steps), smooth, knots) % around
     points = np.stack([np.interp(along, distance, axis) for axis in closed.T], axis=-1)
     return points[::2], points[1::2]
 
@@ -111,11 +118,11 @@ def _corners(polygon: Array, outline: Indices, distance: Array, size: float) -> 
     plain = np.minimum(lengths, np.roll(lengths, 1)) > 1.5 * size
     strength[plain] = np.maximum(strength, np.where(turns > 1e-3, turns, 0))[plain]
 
-    perimeter = distance[-1]
-    apart = min(0.6 * size, abs(signed_area(polygon)) / perimeter)
+    around = distance[-1]
+    apart = min(0.6 * size, abs(signed_area(polygon)) / around)
     corners: list[int] = []
     for index in np.argsort(-strength, kind="stable")[: np.count_nonzero(strength)]:
         gaps = np.abs(distance[corners] - distance[index])
-        if np.minimum(gaps, perimeter - gaps).min(initial=np.inf) >= apart:
+        if np.minimum(gaps, around - gaps).min(initial=np.inf) >= apart:
             corners.append(index)
     return np.sort(corners or outline[:1])

@@ -16,11 +16,13 @@ _GMSH_EXCESS = 1.15  # its quadrilaterals are a little smaller than asked
 
 
 def cell_count(geometry: Extrusion) -> int:
-    """Exact for a rectangle, and an estimate for an outline."""
+    """Exact for a rectangle, and an estimate for an outline. Only gmsh knows a mesh's."""
     if geometry.outline is None:
         return math.prod(horizontal_cells(geometry)) * geometry.cells[-1]
     assert geometry.cell_size
-    across = math.sqrt(abs(signed_area(geometry.outline))) / geometry.cell_size
+    across = (
+        math.sqrt(max(area_within([geometry.outline, *geometry.nunataks]), 0)) / geometry.cell_size
+    )
     return math.ceil(_GMSH_EXCESS * min(across, 1e15) ** 2) * geometry.cells[-1]
 
 
@@ -30,6 +32,11 @@ def horizontal_cells(geometry: Extrusion) -> tuple[int, ...]:
         max(count, FEWEST_PERIODIC_CELLS) if axis in geometry.periodic else count
         for axis, count in zip("xy", geometry.cells[:-1], strict=False)
     )
+
+
+def area_within(rings: list[Array]) -> float:
+    """Inside the first ring, and outside the others."""
+    return abs(signed_area(rings[0])) - sum(abs(signed_area(ring)) for ring in rings[1:])
 
 
 def signed_area(polygon: Array) -> float:

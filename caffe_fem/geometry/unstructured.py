@@ -9,15 +9,24 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.distribute import bisect, distribute_cells, place_cells
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.facets import check_cells, name_facets, number_rows, orient
+from caffe_fem.geometry.facets import check_cells, name_facets, orient
 from caffe_fem.geometry.field_values import sample_width
 from caffe_fem.geometry.gmsh_cells import Cells, read_cells
 from caffe_fem.geometry.reference import ReferenceCell, reference_cell
+from caffe_fem.inputs.crs import refuse_if_degrees
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
-from caffe_fem.parameters.geometry import MeshFile
+from caffe_fem.parameters.geometry import HIGHEST, MeshFile
 
 Table = dict[str, Any]
+
+_LEAST_SECTION, _TALLEST_SECTION = 5.0, 5000.0  # m
+_STEEPEST_SECTION = 0.3  # height over length
+_IF_A_MAP = (
+    "If it is a footprint in map view, give geometry.bed, geometry.surface and "
+    "geometry.cells = [layers] too, and it is extruded"
+)
 
 
 def read_domain(geometry: MeshFile, comm: Comm) -> Domain:
@@ -63,10 +72,9 @@ def _read(path: Path, size_factor: float) -> tuple[Table, Table]:
     except InputError as error:
         raise InputError(f"geometry.mesh: {error}") from None
     cell = reference_cell(cells.cell_name)
-    # Format 2.2 repeats a cell for each group that it is in.
-    kept = np.sort(np.unique(number_rows(cells.vertices), return_index=True)[1])
     try:
-        vertices, nodes = orient(cell, cells.vertices[kept], _coordinates(cell, cells)[kept])
+        vertices, nodes = orient(cell, cells.vertices, _coordinates(cell, cells))
+        _check_place(cells, nodes, path.name)
         check_cells(cell, vertices, nodes)
         boundaries, tags, top, bottom = name_facets(cell, vertices, nodes, cells.groups, path.name)
     except InputError as error:
@@ -83,10 +91,28 @@ def _read(path: Path, size_factor: float) -> tuple[Table, Table]:
     }
 
 
+def _check_place(cells: Cells, nodes: Array, name: str) -> None:
+    """A map, or a mesh in degrees, would otherwise pass for ice of an odd shape."""
+    (low, high), is_flat = (nodes[..., -1].min(), nodes[..., -1].max()), nodes.shape[-1] == 2
+    heights = f"from z = {low:.8g} to {high:.8g} m"
+    is_named = {"bed", "surface"} & {group.lower() for group in cells.groups}
+    may_be_map = is_flat and not is_named and np.ptp(cells.nodes[..., 1]) > 0
+    if max(-low, high) > HIGHEST:
+        beyond = f"{heights}, beyond the limit of {HIGHEST:g} m"
+        if is_flat:
+            raise InputError(f"a flat mesh is read as an x-z section, here {beyond}. {_IF_A_MAP}")
+        raise InputError(f"it reaches {beyond}; its third axis must be the height, in metres")
+    if not is_flat:
+        refuse_if_degrees(nodes[..., :2])
+    elif may_be_map:
+        if high - low < _LEAST_SECTION:
+            refuse_if_degrees(nodes, f"project them to metres. {_IF_A_MAP}")
+        if high - low > min(_TALLEST_SECTION, _STEEPEST_SECTION * np.ptp(nodes[..., 0])):
+            note(f"{name} is read as a vertical x-z section, {heights}. {_IF_A_MAP}.")
+
+
 def _coordinates(cell: ReferenceCell, cells: Cells) -> Array:
     """Drop the axis along which a 2-D mesh is flat."""
-    if not np.isfinite(cells.nodes).all():
-        raise InputError("a node's coordinates are not finite; mesh it again")
     if cell.dimension == 3:
         return cells.nodes
     extent = np.ptp(cells.nodes, axis=(0, 1))

@@ -40,7 +40,7 @@ def fill():
     gmsh.option.setNumber("General.Terminal", 0)
 
     def run(polygon, size):
-        _, nodes, _ = outline._fill(gmsh, polygon, size)
+        _, nodes, _ = outline._fill(gmsh, [polygon], size)
         assert not QUAD.tangled(nodes).any()
         return len(nodes), QUAD.integrals(nodes).sum()
 

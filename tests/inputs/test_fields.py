@@ -151,7 +151,7 @@ def test_another_table_runs_along_depth_if_it_says_so(load, write):
     ],
 )
 def test_outlines(write, text):
-    assert read_outline(write(text)).tolist() == [[0, 0], [9, 0], [0, 5]]
+    assert read_outline(write(text))[0].tolist() == [[0, 0], [9, 0], [0, 5]]
 
 
 @pytest.mark.slow
