@@ -159,7 +159,7 @@ def _value(text: str, key: Key | None) -> Any:
         return value
     if key.schema["type"] == "str" and not isinstance(value, str):
         return text
-    if key.item and key.schema["type"] != "dict" and not isinstance(value, list):
+    if key.item and key.schema["type"] != "dict" and not isinstance(value, list | dict):
         items = re.split(r",(?![^(]*\))", text.removeprefix("[").removesuffix("]"))
         return [_value(item.strip(), None) for item in items]
     return value

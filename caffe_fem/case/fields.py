@@ -162,9 +162,13 @@ class FieldMaker:
 
 
 def _span(document: Document) -> tuple[float, float] | None:
+    time = document.get("time", {})
+    if "end" in time:
+        return time["start"], time["end"]
     if "stage" in document:
-        return 0.0, sum(stage.get("duration", 0.0) for stage in document["stage"])
-    return (document["time"]["start"], document["time"]["end"]) if "time" in document else None
+        start = time.get("start", 0.0)
+        return start, start + sum(stage["duration"] for stage in document["stage"])
+    return None
 
 
 def _axes_of(component: Field) -> str | None:

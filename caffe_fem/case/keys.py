@@ -187,6 +187,17 @@ def field(
     )
 
 
+def or_file(key: Key) -> Key:
+    """Let one file stand for a whole list."""
+    forms = {"<list>": key.schema, "<table>": FILE_TABLE.schema}
+    schema = core.tagged_union_schema(
+        forms, lambda v: "<table>" if isinstance(v, dict) else "<list>"
+    )
+    return replace(
+        key, schema=schema, keys=FILE_TABLE.keys, expects=f"{key.expects}, or {{ file = ... }}"
+    )
+
+
 def raw_options(meaning: str) -> Key:
     scalars = [core.bool_schema, core.int_schema, core.float_schema, core.str_schema]
     value = core.union_schema([scalar(strict=True) for scalar in scalars])  # type: ignore[operator]

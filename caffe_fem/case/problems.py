@@ -3,15 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from caffe_fem.case import schema
 from caffe_fem.case.fabric import build_fabric
 from caffe_fem.case.fields import FieldMaker, arguments_of
 from caffe_fem.case.geometry import build_geometry, dimension
 from caffe_fem.case.keys import Document
+from caffe_fem.case.parcel import build_stages
 from caffe_fem.case.velocity import build_velocity
-from caffe_fem.errors import InputError
 from caffe_fem.parameters import boundaries
 from caffe_fem.parameters.geometry import MeshFile
 from caffe_fem.parameters.ice import Heat, Ice
@@ -20,14 +18,10 @@ from caffe_fem.parameters.problems import (
     FlowProblem,
     ParcelProblem,
     Solver,
-    Stage,
     Time,
 )
 
 Problem = ParcelProblem | ColumnProblem | FlowProblem
-
-LARGEST_STRAIN = 1e4  # of one stage
-_TRACE_TOLERANCE = 2e-3  # of the strain rate's size: entries rounded to three digits
 
 BOUNDARY_CLASSES: dict[str, Any] = {
     "free": boundaries.Free,
@@ -48,8 +42,10 @@ def build_problem(document: Document, case: str) -> Problem:
 
     ice, fabric = Ice(**arguments("ice")), build_fabric(document, fields)
     if document["kind"] == "parcel":
-        stages = tuple(_stage(stage, n) for n, stage in enumerate(document["stage"], 1))
-        return ParcelProblem(stages=stages, ice=ice, fabric=fabric)
+        start = document.get("time", {}).get("start", 0.0)
+        return ParcelProblem(
+            stages=build_stages(document, fields), start=start, ice=ice, fabric=fabric
+        )
     if document["kind"] == "column":
         return ColumnProblem(**document["column"], ice=ice, fabric=fabric)
     problem = FlowProblem(
@@ -84,19 +80,3 @@ def _variables(document: Document) -> tuple[str, ...]:
 def _boundary(name: str, given: Document, fields: FieldMaker) -> boundaries.Boundary:
     key = schema.BOUNDARY_TYPES[given["type"]]
     return BOUNDARY_CLASSES[given["type"]](**arguments_of(f"{name}.", given, key.keys, fields))
-
-
-def _stage(given: Document, number: int) -> Stage:
-    gradient, name = np.array(given["velocity_gradient"]), f"stage[{number}]"
-    size, trace = float(np.abs(gradient).max()), sum(gradient.diagonal().tolist())
-    if size * given["duration"] > LARGEST_STRAIN:
-        raise InputError(
-            f"{name}.duration: it gives a strain near {size * given['duration']:.3g}, over the "
-            f"limit of {LARGEST_STRAIN:g}; check that it is in years and the gradient in 1/yr"
-        )
-    if abs(trace) > _TRACE_TOLERANCE * np.abs(gradient.diagonal()).max() + 1e-12 * size:
-        raise InputError(
-            f"{name}.velocity_gradient: its trace is {trace:.3g}, but ice is incompressible; "
-            "make the diagonal sum to 0"
-        )
-    return Stage(velocity_gradient=gradient - trace / 3 * np.eye(3), duration=given["duration"])

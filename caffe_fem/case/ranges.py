@@ -7,6 +7,7 @@ LENGTH = Range(0, 1e7, "m", above_low=True)
 COORDINATE = Range(-1e8, 1e8, "m")
 ELEVATION = Range(-1e5, 1e5, "m")
 YEARS = Range(0, 1e9, "yr", above_low=True, if_high="give it in years, not seconds")
+DATE = Range(-YEARS.high, YEARS.high, "yr", if_low=YEARS.if_high, if_high=YEARS.if_high)
 SPEED = Range(-1e6, 1e6, "m/yr")
 SNOW = "give metres of ice a year, not millimetres or kg/m^2"
 DENSITY = Range(100, 5000, "kg/m^3", if_low="give it in kg/m^3, not g/cm^3")

@@ -7,6 +7,7 @@ from caffe_fem.case.fabric import FABRIC, check_fabric
 from caffe_fem.case.geometry import SIDES, check_geometry, dimension, open_sides
 from caffe_fem.case.keys import Document, without_effect
 from caffe_fem.case.output import check_output
+from caffe_fem.case.parcel import check_stages
 from caffe_fem.case.schema import COLUMN, ICE
 from caffe_fem.case.validation import checked
 from caffe_fem.case.velocity import check_velocity
@@ -27,6 +28,8 @@ def check_rules(document: Document) -> None:
             _check_time(document)
         if "velocity" in document:
             check_velocity(document)
+    if document["kind"] == "parcel":
+        check_stages(document)
     if document["kind"] == "column" and (model := document["fabric"]["model"]) in (
         "prescribed",
         "isotropic",

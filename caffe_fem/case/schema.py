@@ -1,6 +1,6 @@
 """The tables of a case file, and their keys: form, range, default and meaning.
 
-`[geometry]`, `[fabric]`, `[velocity]` and `[output]` have modules of their own.
+`[geometry]`, `[[stage]]`, `[fabric]`, `[velocity]` and `[output]` have modules of their own.
 """
 
 from dataclasses import replace
@@ -10,7 +10,9 @@ from caffe_fem.case.fabric import FABRIC
 from caffe_fem.case.geometry import GEOMETRY
 from caffe_fem.case.keys import REQUIRED, Key, Range, choice, field, flag, number, table
 from caffe_fem.case.output import OUTPUT
+from caffe_fem.case.parcel import PARCEL_TIME, STAGES
 from caffe_fem.case.ranges import (
+    DATE,
     DENSITY,
     ELEVATION,
     LENGTH,
@@ -102,11 +104,11 @@ BOUNDARY_TYPES = {
 }
 BOUNDARY_TYPE = choice(tuple(BOUNDARY_TYPES), REQUIRED)
 
-_DATE = replace(YEARS, low=-YEARS.high, above_low=False, if_low=YEARS.if_high)
 TIME = table(
-    "Makes the run evolve in time. Without it the run is steady.",
-    start=keys.later(number(_DATE, 0.0, "The first time; negative for years before the present")),
-    end=number(_DATE, REQUIRED, "The final time, above `start`"),
+    "Makes the run evolve in time. Without it a flow is steady. A parcel takes only `start` "
+    "and `end`, and needs neither.",
+    start=keys.later(number(DATE, 0.0, "The first time; negative for years before the present")),
+    end=number(DATE, REQUIRED, "The final time, above `start`"),
     step=keys.or_word("auto", number(YEARS, meaning="The time step")),
     output_every=keys.or_word("auto", number(YEARS, meaning="`auto` is a tenth of the run")),
     accumulation=field(
@@ -181,21 +183,6 @@ COLUMN = table(
     branch=choice(("hard", "soft"), "hard", "Which shear rate to follow, where there are several"),
 )
 
-_ROW = keys.list_of(number(Range(unit="1/yr")), 3, 3, "three numbers")
-STAGE = table(
-    "A parcel's history. Stages follow one another.",
-    velocity_gradient=keys.list_of(
-        _ROW,
-        3,
-        3,
-        "three rows of three numbers",
-        default=REQUIRED,
-        meaning="dv_i/dx_j in 1/yr, with no trace",
-    ),
-    duration=number(YEARS, REQUIRED, "Of the stage"),
-)
-STAGES = keys.list_of(STAGE, 1, 10_000, "from 1 to 10000 tables, each headed [[stage]]")
-
 NAMED_TABLES = keys.named(
     keys.FILE_TABLE, "`NAME = { file = ... }` makes NAME a variable of every formula."
 )
@@ -236,5 +223,9 @@ TABLES_OF_KIND = {
         "tables",
     ),
     "column": ("column", "ice", "fabric", "output", "tables"),
-    "parcel": ("stage", "ice", "fabric", "tables"),
+    "parcel": ("stage", "ice", "fabric", "time", "tables"),
 }
+
+
+def table_of(kind: str, name: str) -> Key:
+    return PARCEL_TIME if (kind, name) == ("parcel", "time") else TABLES[name]

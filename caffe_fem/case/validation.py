@@ -7,6 +7,7 @@ from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from caffe_fem.case import schema
 from caffe_fem.case.keys import Document, Key, table
+from caffe_fem.case.parcel import STAGE
 from caffe_fem.errors import InputError
 from caffe_fem.messages import listed, nearest, quoted
 
@@ -36,7 +37,7 @@ def validated(document: Document) -> Document:
         if name == "boundaries":
             filled[name] = _boundaries(document.get(name, {}))
         elif name in document or name not in schema.OPTIONAL:
-            filled[name] = checked(schema.TABLES[name], spelt_out(name, document), name)
+            filled[name] = checked(schema.table_of(kind, name), spelt_out(name, document), name)
     filled["fabric"].setdefault("refinement", 3 if kind == "flow" else 4)
     if "file" in filled["fabric"] and filled["fabric"]["a2"] == "isotropic":
         del filled["fabric"]["a2"]
@@ -114,7 +115,7 @@ def _explained(error: ErrorDetails, key: Key, name: str) -> str:
 def _unknown(name: str, where: str, known: list[str]) -> str:
     start = f"{where}.{name}" if where else name
     start = f"{start if start.isprintable() and len(start) < 100 else quoted(start)}: unknown key"
-    homes = _homes()
+    homes = {key: at for key, at in _homes().items() if at != [f"under [{where}]"]}
     close = nearest(name, known)
     if name in homes and not nearest(name, known, cutoff=0.85):
         return f"{start}; it belongs {listed(homes[name], 'or')}"
@@ -128,7 +129,7 @@ def _unknown(name: str, where: str, known: list[str]) -> str:
 def _homes() -> Mapping[str, list[str]]:
     """Where each key may stand."""
     tables = [(f"[{name}]", key) for name, key in schema.TABLES.items()]
-    tables += [("[[stage]]", schema.STAGE)]
+    tables += [("[[stage]]", STAGE)]
     tables += [("[boundaries.NAME]", key) for key in schema.BOUNDARY_TYPES.values()]
     homes = {"kind": ["at the top of the file, above every table"]}
     for heading, key in tables:

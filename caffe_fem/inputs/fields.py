@@ -35,9 +35,10 @@ def file_field(request: Request) -> Lookup:
             table.require_numbers(column)
         raise InputError(f"{table.path} has only one column of numbers; give a coordinate too")
     table.require_numbers(min([*table.named(_AXES), table.numeric[0]]))
-    if (axis := time_column(table)) is not None:
+    has_places = bool({"x", "depth"} & set(request.variables))
+    if (axis := time_column(table, has_places)) is not None:
         return along_time(request, table, axis)
-    if not {"x", "depth"} & set(request.variables):
+    if not has_places:
         raise InputError(
             "a parcel has no place to look up in a table; give a number, a formula, or a table "
             "whose first column is headed `time` or `age`"

@@ -22,13 +22,16 @@ _TIME = rf"(\w+ )?(time|zeit|years?|jahr)( \w+)?|t|{_YEARS}"
 _AGE = r"(\w+ )*(age|alter)( \w+)*"
 
 
-def time_column(table: Table) -> int | None:
-    """The first column of numbers, if it holds times and no other column holds places."""
+def time_column(table: Table, has_places: bool = True) -> int | None:
+    """The first column of numbers, if it holds times and no other column holds places.
+
+    Unless the run `has_places`, those do not count, so a parcel can take a pathline's table.
+    """
     first = table.numeric[0]
     places = set(table.named(f"{NAMES['depth']}|z|{X}|{DISTANCE}"))
     text = _without_era(table.headings[first].text)
     heading = Heading.of(text)
-    if places or not re.fullmatch(f"{_TIME}|{_AGE}", heading.name or heading.unit):
+    if (places and has_places) or not re.fullmatch(f"{_TIME}|{_AGE}", heading.name or heading.unit):
         return None
     is_temperature = heading.unit and conversion(heading.unit, CELSIUS) not in (None, (1.0, 0.0))
     is_capital = re.match(r"\W*T(?![a-zA-Z])", table.headings[first].text)

@@ -1,27 +1,40 @@
 """Whole problems: all that a parcel, a column or a flow run needs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from caffe_fem.parameters.boundaries import Boundary
 from caffe_fem.parameters.fabric import FabricModel
-from caffe_fem.parameters.fields import Array, Field
+from caffe_fem.parameters.fields import Array, Field, Variables
 from caffe_fem.parameters.geometry import Geometry
 from caffe_fem.parameters.ice import FlowLaw, Heat, Ice
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stage:
-    velocity_gradient: Array  # dv_i/dx_j, in 1/yr
+    velocity_gradient: Array | Callable[[Variables], Array]  # dv_i/dx_j in 1/yr; it may read t
     duration: float
+
+    def gradient_at(self, times: Array) -> Array:
+        given = self.velocity_gradient
+        found = given({"t": times}) if callable(given) else given
+        return np.broadcast_to(found, (*times.shape, 3, 3))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ParcelProblem:
     stages: tuple[Stage, ...]
+    start: float = 0.0
     ice: Ice = field(default_factory=Ice)
     fabric: FabricModel = field(default_factory=FabricModel)
+
+    @property
+    def edges(self) -> Array:
+        """The times at which the stages start, and the last one ends."""
+        return self.start + np.cumsum([0.0, *(stage.duration for stage in self.stages)])
 
 
 @dataclass(frozen=True, kw_only=True)

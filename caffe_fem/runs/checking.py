@@ -54,15 +54,14 @@ def _evaluate_fields(problem: ParcelProblem | ColumnProblem) -> None:
         ice_state.isotropic_softness(ice, at, temperature)
         at = {**at, "T": temperature}
     else:
-        ends = np.cumsum([0.0, *(stage.duration for stage in problem.stages)])
-        gradients = np.array([stage.velocity_gradient for stage in problem.stages])
-        rates = effective_strain_rate((gradients + gradients.transpose(0, 2, 1)) / 2)
-        at = {"t": ends[:-1, None] + np.diff(ends)[:, None] * along}
-        at = {**at, "T": ice_state.given_temperature(ice, at, 0.0), "d": rates[:, None]}
+        times = problem.edges[:-1, None] + np.diff(problem.edges)[:, None] * along
+        gradients = np.array([s.gradient_at(t) for s, t in zip(problem.stages, times, strict=True)])
+        rates = effective_strain_rate((gradients + gradients.swapaxes(-1, -2)) / 2)
+        at = {"t": times, "T": ice_state.given_temperature(ice, {"t": times}, 0.0), "d": rates}
     for field in (fabric.iota, fabric.diffusivity, fabric.migration_rate):
         # Only the run finds a column's strain rate.
         if fabric.evolves and ("d" in at or not depends_on(field, "d")):
             evaluate(field, at)
     if isinstance(fabric.a2, tuple):
         start = {name: values[:1] for name, values in at.items()} if fabric.evolves else at
-        checked_a2(fabric.a2, {"t": np.zeros(1)} if "t" in at else start)
+        checked_a2(fabric.a2, {"t": at["t"][0, :1]} if "t" in at else start)

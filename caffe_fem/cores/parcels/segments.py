@@ -19,7 +19,7 @@ from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import outgrows_mesh
 from caffe_fem.sphere.stepping import Stepper
 
-START = {"t": np.zeros(())}  # where a parcel's given fabric is read
+START = {"t": np.zeros(())}  # where a parcel's given fabric is read, unless it says otherwise
 _TOLERANCE = 1e-4  # of the distribution's mass, in one step
 
 
@@ -36,8 +36,7 @@ class Segments:
     @classmethod
     def of(cls, fabric: FabricModel, durations: Array, gradients: Array, at: Variables) -> Self:
         """`at` holds the time `t` and the homologous temperature `T` of each segment."""
-        strain_rate = (gradients + gradients.swapaxes(-1, -2)) / 2
-        strain_rate -= np.einsum("...ii", gradients)[..., None, None] * (np.eye(3) / 3)
+        strain_rate = strain_rate_of(gradients)
         size = effective_strain_rate(strain_rate)
         iota, diffusivity, migration_rate = (
             evaluate(getattr(fabric, name), {**at, "d": size}) for name in rates.PARAMETERS
@@ -53,12 +52,32 @@ class Segments:
     def outgrow(self, sphere: Sphere) -> bool:
         return outgrows_mesh(self.strain, self.diffusion, self.migration, sphere)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(**{n: np.concatenate([vars(part)[n] for part in parts]) for n in vars(parts[0])})
+
+    @property
+    def activity(self) -> Array:
+        """Roughly how far each can change the fabric, as a strain."""
+        turning = abs(self.turning).max(axis=(-1, -2))
+        return self.strain + turning / 4 + self.diffusion + self.migration / 4
+
     def __getitem__(self, which: Any) -> Self:
         return type(self)(**{name: values[which] for name, values in vars(self).items()})
 
 
+def strain_rate_of(gradients: Array) -> Array:
+    """Without any trace."""
+    traces = np.einsum("...ii", gradients)[..., None, None]
+    return (gradients + gradients.swapaxes(-1, -2)) / 2 - traces * (np.eye(3) / 3)
+
+
 def follow(
-    fabric: FabricModel, segments: Segments, rows: NDArray, pictured: Sequence[int] = ()
+    fabric: FabricModel,
+    segments: Segments,
+    rows: NDArray,
+    pictured: Sequence[int] = (),
+    start: Variables = START,
 ) -> tuple[Array, Array, list[Array]]:
     """The moments and the negative mass at `rows`, and the distributions at `pictured`.
 
@@ -67,13 +86,13 @@ def follow(
     sphere = rates.sphere_of(fabric)
     if fabric.model == "sphere":
         sums, kept = np.empty((rows[-1] + 1, 16)), {}
-        for passed, distribution in enumerate(_distributions(segments, fabric, sphere)):
+        for passed, distribution in enumerate(_distributions(segments, fabric, sphere, start)):
             sums[passed, :15] = distribution @ sphere.moment_table
             sums[passed, 15] = sphere.negative_mass(distribution)
             if passed in pictured:
                 kept[passed] = distribution
         return moments.realisable(sums[rows, :15]), sums[rows, 15], [kept[i] for i in pictured]
-    exact = ExactFabric(fabric.a2, START)
+    exact = ExactFabric(fabric.a2, start)
     still = np.broadcast_to(np.eye(3), (rows[-1] + 1, 3, 3))
     deformation = _deformations(segments) if fabric.evolves else still
     pictures = [exact.distribution(deformation[passed], sphere) for passed in pictured]
@@ -90,13 +109,15 @@ def _deformations(segments: Segments) -> Array:
     return np.moveaxis(products, 0, -3)
 
 
-def _distributions(segments: Segments, fabric: FabricModel, sphere: Sphere) -> Iterator[Array]:
+def _distributions(
+    segments: Segments, fabric: FabricModel, sphere: Sphere, start: Variables
+) -> Iterator[Array]:
     """One parcel's distribution at the start and after each segment."""
     count = len(segments.strain)
     conditions = np.column_stack([values.reshape(count, -1) for values in vars(segments).values()])
     changes = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
     stepper = Stepper(sphere.weights, _TOLERANCE)
-    distribution = given_distribution(fabric.a2, START, sphere)
+    distribution = given_distribution(fabric.a2, start, sphere)
     yield distribution
     for first, last in pairwise([0, *changes, count]):
         segment = segments[first]

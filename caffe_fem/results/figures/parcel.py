@@ -30,7 +30,7 @@ def draw_parcel(folder: OutputFolder, history: Mapping[str, Array], pictures: Pi
     right.set(ylim=(0, 1.08 * max(history["enhancement"].max(), 1)), ylabel="enhancement factor E")
     changes = along[1:][np.diff(history["time"]) == 0]
     for axes in (left, right):
-        axes.set(xlim=(0, along[-1]), xlabel=label)
+        axes.set(xlim=(along[0], along[-1]), xlabel=label)
         if 0 < len(changes) < 20:
             axes.vlines(changes, *axes.get_ylim(), color="0.75", linewidth=0.6, zorder=0)
     title = "strain {:.3g}" if name == "strain" else "{:.4g} yr"
