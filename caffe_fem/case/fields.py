@@ -149,6 +149,7 @@ class FieldMaker:
             path=Path(given["file"]),
             options=options_of(given),
             quantity=self.site.quantity(name),
+            is_over_flat_bed=self.site.is_over_flat_bed(name),
             unit=unit,
             density=self.density,
             variables=tuple(variables),

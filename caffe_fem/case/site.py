@@ -50,15 +50,14 @@ class CaseSite:
 
     def quantity(self, name: str) -> str:
         """What a key's values stand for."""
-        if name == "geometry.surface" and self._geometry.get("bed") == 0:
-            given = self._geometry["surface"]
-            if "thick" in str(given.get("column") or given.get("variable")).lower():
-                return "thickness"  # over such a bed the two are one
         last = "" if name.startswith("tables.") else name.rpartition(".")[2]
         if last.startswith("value["):
             count = len(self._document["boundaries"][name[len("boundaries.") : -9]]["value"])
             return ("vx", "vy", "vz")[int(last[6]) - 1] if count == 3 else "speed"
         return last
+
+    def is_over_flat_bed(self, name: str) -> bool:
+        return name == "geometry.surface" and self._geometry.get("bed") == 0
 
     @cached_property
     def outline(self) -> list[Array]:

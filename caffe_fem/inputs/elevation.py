@@ -12,7 +12,7 @@ from caffe_fem.parameters.fields import Array, Variables
 
 LARGEST_GAP = 5  # grid spacings
 # Stand-ins for "no data" that files use without declaring them.
-_NO_DATA = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, 9999, 99999, 32767)
+_NO_DATA = (-9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, 9999, 99999, 32767, 65535)
 _HUGE = 1e20
 
 

@@ -13,6 +13,7 @@ from caffe_fem.inputs.profiles import column_values, columns_of_numbers, profile
 from caffe_fem.inputs.quantities import USUAL_NAMES
 from caffe_fem.inputs.request import Lookup, Request
 from caffe_fem.inputs.tables import Table, read_table
+from caffe_fem.inputs.voids import Cleaning, without_voids_in_line
 from caffe_fem.messages import about, note
 from caffe_fem.parameters.fields import Array, Variables
 
@@ -36,7 +37,7 @@ def file_field(request: Request) -> Lookup:
         raise InputError(f"{table.path} has only one column of numbers; give a coordinate too")
     table.require_numbers(min([*table.named(_AXES), table.numeric[0]]))
     has_places = bool({"x", "depth"} & set(request.variables))
-    if (axis := time_column(table, has_places)) is not None:
+    if (axis := time_column(request, table, has_places)) is not None:
         return along_time(request, table, axis)
     if not has_places:
         raise InputError(
@@ -106,7 +107,9 @@ def _horizontal(request: Request, table: Table) -> Lookup:
     if not table.headings[axes[0]].unit and np.nanmax(x) - np.nanmin(x) < 1:
         with about(table.path):
             refuse_if_degrees(np.column_stack([x, x / 4]), "give distances, headed `x [m]`")
-    line = _AlongX(request, *profile(request, table, x, values))
+    x, values = profile(request, table, x, values)
+    values, void = without_voids_in_line(values, Cleaning.of(request))
+    line = _AlongX(request, x, values, void.report(request, x[None, *void.index]) if void else "")
     if request.x:
         line({"x": np.linspace(*request.x, 1001)})
     return Lookup(line, ("x",))
@@ -158,11 +161,11 @@ def _require_plane(request: Request) -> None:
 
 
 class _AlongX:
-    def __init__(self, request: Request, x: Array, values: Array) -> None:
+    def __init__(self, request: Request, x: Array, values: Array, remark: str) -> None:
         known = np.isfinite(values)
         if known.sum() < 2:
             raise InputError(f"{request.path} has one value only; give two or more, or a number")
-        self._request = request
+        self._request, self._remark = request, remark
         self._x, self._values = x[known], values[known]
         self._spacing = float(np.median(np.diff(x)))
         self._is_hole = np.diff(np.flatnonzero(known)) > 1
@@ -174,11 +177,13 @@ class _AlongX:
         distance = np.minimum(abs(x - table[after - 1]), abs(x - table[after]))
         gap = np.where(outside | self._is_hole[after - 1], distance, 0.0)
         if (gap > LARGEST_GAP * self._spacing * (1 + 1e-9)).any():
+            remark = self._remark or (
+                f"The data span x = {table[0]:.8g} to {table[-1]:.8g}; extend them or shrink "
+                "geometry.x, and check that both are in metres"
+            )
             raise InputError(
                 f"{self._request.path} does not cover the mesh: x = {x.flat[gap.argmax()]:.8g} is "
-                f"{gap.max():.4g} m from the nearest value, over {LARGEST_GAP} spacings. The data "
-                f"span x = {table[0]:.8g} to {table[-1]:.8g}; extend them or shrink geometry.x, "
-                "and check that both are in metres"
+                f"{gap.max():.4g} m from the nearest value, over {LARGEST_GAP} spacings. {remark}"
             )
         if (outside & (gap > 1e-6 * self._spacing)).any():
             note(

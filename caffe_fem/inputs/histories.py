@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.coordinates import DISTANCE, X
+from caffe_fem.inputs.coordinates import DISTANCE, LATITUDE, LONGITUDE, X
 from caffe_fem.inputs.fabric_columns import NAMES
 from caffe_fem.inputs.profiles import column_values, known_rows, profile, value_column
+from caffe_fem.inputs.quantities import is_named
 from caffe_fem.inputs.request import Lookup, Request
 from caffe_fem.inputs.tables import Table
 from caffe_fem.inputs.tables.units import Heading
@@ -20,24 +21,60 @@ _BACKWARDS = r"b\.? ?p\b\.?|b[12]k\b|b1950\b|before (?:present|\w+ \d+|\d+)|ago\
 _ERA = rf"(?:\b|(?<=[ary])|(?<=rs))(?:{_BACKWARDS})(?: ?1950)?|\b(?:cal|ce|ad|a\.d|calendar)\b\.?"
 _TIME = rf"(\w+ )?(time|zeit|years?|jahr)( \w+)?|t|{_YEARS}"
 _AGE = r"(\w+ )*(age|alter)( \w+)*"
+_DATE = r"date ?(time)?|datum|timestamp"
+_COUNTER = r"(sample|bag|row)( (id|no|nr|number))?|index|id|no|nr|n|step"
 
 
-def time_column(table: Table, has_places: bool = True) -> int | None:
-    """The first column of numbers, if it holds times and no other column holds places.
+def time_column(request: Request, table: Table, has_places: bool) -> int | None:
+    """The column of times, if no other holds places. Only values or a counter come before it.
 
     Unless the run `has_places`, those do not count, so a parcel can take a pathline's table.
     """
+    places = table.named(f"{NAMES['depth']}|z|{X}|{DISTANCE}") or _moves_on_the_globe(table)
+    if has_places and places:
+        return None
     first = table.numeric[0]
-    places = set(table.named(f"{NAMES['depth']}|z|{X}|{DISTANCE}"))
-    text = _without_era(table.headings[first].text)
+    if _holds_times(table.headings[first]):
+        return first
+    if "t" not in request.variables:
+        return None
+    for column in table.named(f"{_DATE}|{_TIME}|{_AGE}"):
+        if column < first and column in table.faults:
+            raise InputError(
+                f"{table.at(0)}: {table.label(column)} holds dates or words; give the times as "
+                "years, such as 2010.5"
+            )
+    if (axis := next((i for i in table.numeric if _holds_times(table.headings[i])), None)) is None:
+        return None
+    chosen = request.options.column
+    if (
+        first in table.named(_COUNTER)
+        or is_named(request.quantity, [table.headings[first].text])
+        or (table.find(chosen) == first if chosen else len(table.numeric) == 2)
+    ):
+        return axis
+    note(
+        f"{request.source} does not run along {table.label(axis)}, which is not its first column; "
+        "if it is a history, move that column to the front"
+    )
+    return None
+
+
+def _moves_on_the_globe(table: Table) -> bool:
+    columns = set(table.named(f"{LONGITUDE}|{LATITUDE}")) & set(table.numeric)
+    return any(np.nanmax(table.values[:, i]) > np.nanmin(table.values[:, i]) for i in columns)
+
+
+def _holds_times(written: Heading) -> bool:
+    text = _without_era(written.text)
     heading = Heading.of(text)
-    if (places and has_places) or not re.fullmatch(f"{_TIME}|{_AGE}", heading.name or heading.unit):
-        return None
+    if not re.fullmatch(f"{_TIME}|{_AGE}", heading.name or heading.unit):
+        return False
     is_temperature = heading.unit and conversion(heading.unit, CELSIUS) not in (None, (1.0, 0.0))
-    is_capital = re.match(r"\W*T(?![a-zA-Z])", table.headings[first].text)
+    is_capital = re.match(r"\W*T(?![a-zA-Z])", written.text)
     if heading.name == "t" and (is_capital or is_temperature or heading.unit == "c"):
-        return None
-    return None if heading.name == "a" and text == plain(table.headings[first].text) else first
+        return False
+    return not (heading.name == "a" and text == plain(written.text))
 
 
 def along_time(request: Request, table: Table, axis: int) -> Lookup:

@@ -5,13 +5,16 @@ import re
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.quantities import converted, is_another_height, is_named, refuse_thickness
+from caffe_fem.inputs.quantities import in_run_terms, is_another_height, is_named, refuse_thickness
 from caffe_fem.inputs.request import Request
 from caffe_fem.inputs.tables import Table
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 
-_SERIES = r"((bore ?)?hole|site|station|core|profile|scenario)( ?(id|name|no|nr|number))?|id|name"
+_SERIES = (
+    r"((bore|drill)? ?(hole|site)|bh|well|bohr(loch|ung)|forage|station|location|(ice )?core"
+    r"|profile|scenario|string)( ?(id|name|label|code|no|nr|number))?|id|name"
+)
 
 
 def columns_of_numbers(table: Table) -> list[int]:
@@ -55,7 +58,7 @@ def column_values(request: Request, table: Table, column: int) -> Array:
     values = table.column(column, "m" if is_unstated else "", given="" if is_unstated else "1")
     if request.options.no_data is not None:
         values[values == request.options.no_data] = np.nan
-    return converted(request, label, values, heading.unit)
+    return in_run_terms(request, label, values, heading.unit, [heading.text])
 
 
 def known_rows(request: Request, table: Table, along: Array, values: Array) -> np.ndarray:

@@ -46,6 +46,7 @@ class Request:
     path: Path
     options: FileOptions
     quantity: str  # what the values stand for, as in "bed"; "" if the case does not say
+    is_over_flat_bed: bool  # a surface over a bed at 0, which is the thickness as well
     unit: str | None  # None: whichever of the project's units fits
     density: float  # of the ice
     variables: tuple[str, ...]  # that the key may depend on in this case
@@ -66,5 +67,4 @@ class Lookup:
     names: tuple[str, ...]  # of the variables that it reads
     times: tuple[float, ...] = ()  # of its rows
     axes: str | None = None  # the system along whose axes a vector would lie, if not the run's
-    averaged: bool = False
     window_digest: str | None = None  # of the part read, for a file too large to hash

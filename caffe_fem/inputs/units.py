@@ -15,6 +15,7 @@ from caffe_fem.physics.flow_law import MELTING_POINT, YEAR
 
 CELSIUS = "degrees Celsius"
 WATER_DENSITY = 1000.0  # kg/m^3
+WATER_EQUIVALENT = r"\b(?:[ls]?w\.? ?e\.?q?\b\.?|water[ -]?eq\w*\.?)"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,10 @@ def _by_name(*rows: tuple[tuple[int, ...], dict[str, float]]) -> dict[str, _Quan
 
 # These are known for units wherever they stand in a heading.
 _USUAL = _by_name(
-    (_LENGTH, {"m meter meters metre metres masl mbs": 1.0, "dm": 0.1, "cm": 0.01, "mm": 1e-3}),
+    (
+        _LENGTH,
+        {"m meter meters metre metres masl mbsl mbs": 1.0, "dm": 0.1, "cm": 0.01, "mm": 1e-3},
+    ),
     (_LENGTH, {"km kilometer kilometers kilometre kilometres": 1e3, "mi mile miles": 1609.344}),
     (_LENGTH, {"millimeters millimetres": 1e-3, "centimeters centimetres": 0.01}),
     (_LENGTH, {"ft feet foot": 0.3048, "ftus": 1200 / 3937}),
@@ -74,13 +78,18 @@ _TEMPERATURE = re.compile(
 _NONE = ("", "-", "1", "#", "none", "unitless", "dimensionless", "fraction", "unknown", "n/a")
 # What lengths are measured from or made of, which changes no number.
 _QUALIFIER = re.compile(
-    r"\b(a\.? ?s\.? ?l|a\.?m\.?s\.?l|b\.?s|i\.? ?e|(of )?ice([ -]eq\w*)?|wgs ?84)\b\.?"
+    r"\b([ab]\.? ?s\.? ?l|a?\.?m\.?s\.?l|b\.?s|i\.? ?e|(of )?ice([ -]eq\w*)?)\b\.?"
+    r"|\b(wgs|egm|navd) ?\d+\b|(?<=m )(u\. ?m\.?|n\.?h?n\.?)$"
     r"|\b(above|below|from|relative)\b.*"
 )
 _RESPELT = {
     "_": " ",
-    r"\bw\.? ?e\.?(q\w*)?(?![a-z])\.?|(of )?(liquid )?water([ -]eq\w*\.?)?": "we ",
+    r"\b[ls]?w\.? ?e\.?(q\w*)?(?![a-z])\.?|(of )?(liquid )?water([ -]eq\w*\.?)?": "we ",
+    r"(?<=m)weq\b": "we",
+    r"\b(milli|centi|kilo) ": r"\1",
+    r"\(?\binternational\b\)?": "",
     r"\b(u\.?s\.? )(survey )?(foot|feet|ft)\b|\b(foot|ft) us\b|\bus-ft\b": "ftus",
+    r"\b(m?w)m2\b": r"\1/m2",
     _QUALIFIER.pattern: "",
     r"[{}$]|^1(?=\s*/)|\(\s*\)": "",
     r"\(([+-]?[\d.]+)\)": r"\1",
@@ -155,6 +164,9 @@ def _parsed(unit: str, usual: bool = False) -> _Quantity | None:
 
 
 def _named(name: str, usual: bool) -> _Quantity | None:
+    if rate := re.fullmatch(r"([mck]m)p?(yr?|a|d|s)|(m)(?:p|(?=s))(yr?|d|s)", name):
+        length, time = filter(None, rate.groups())  # run together, as in vx_mps and acc_cmyr
+        return _USUAL[length].times(_USUAL[time], -1)
     if usual or name in _USUAL:
         return _USUAL.get(name)
     # A symbol's meaning hangs on its case, which headings do not keep.

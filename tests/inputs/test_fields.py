@@ -45,6 +45,16 @@ def test_tables_over_x_and_y(bed, header):
     assert bed(header + PLANE, *IN_3D)(500, 1500) == pytest.approx(155)
 
 
+def test_a_bed_below_the_sea_counts_downward(bed):
+    assert bed("x,bed (m below sea level)\n0,100\n2000,300\n")(1000) == -200
+    assert bed("x,bed (m below sea level)\n0,-100\n2000,-300\n")(1000) == -200
+
+
+def test_zeros_within_a_profile_are_voids(bed):
+    rows = (f"{x} {0 if 900 < x < 1100 else 500 + x / 100}\n" for x in range(0, 2001, 50))
+    assert bed("".join(rows))(1000) == pytest.approx(510)
+
+
 def test_a_header_may_put_y_first(bed):
     assert bed("y x bed\n" + PLANE, *IN_3D)(1500, 500) == pytest.approx(155)
 
@@ -78,6 +88,8 @@ def test_a_short_gap_takes_the_nearest_value_with_a_note(bed, caplog):
         ("lon,bed\n8,1\n9,1\n", (), "in degrees"),
         ("8.01 1\n8.09 1\n", (), "look like degrees"),
         ("distance,thickness\n0,1\n2000,1\n", (), "is a thickness, not a bed"),
+        ("x,elevation,bed_error\n0,1,7\n2000,1,7\n", (), "say which holds the values"),
+        ("x,depth to bedrock\n0,1\n2000,1\n", (), "is a depth, not a height"),
         (PLANE, (), "covers x and y"),
         ("".join(f"{x} {y}\n" for x in (0, 2000) for y in range(4)), (), "several values"),
     ],

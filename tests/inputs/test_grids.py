@@ -6,6 +6,7 @@ import pytest
 from caffe_fem import InputError
 from caffe_fem.inputs.grids import pixels
 from caffe_fem.inputs.grids.placement import Rectilinear
+from caffe_fem.inputs.voids import Cleaning, without_voids
 from caffe_fem.parameters.fields import evaluate
 from tests.inputs.grid_files import (
     AT,
@@ -37,6 +38,8 @@ LAYOUTS = {
     "several": on_axes(BED, name="topg") | {"usurf": ("y x", BED + 1, {})},
     "feet": on_axes(BED / 0.3048, units="ft"),
     "down": on_axes(-BED, name="depth", units="m", positive="down"),
+    "with errors": on_axes(BED, name="bedmap3_bed") | {"bed_uncertainty": ("y x", 0 * BED, {})},
+    "group": on_axes(BED, name="dem/h"),
 }
 
 
@@ -56,6 +59,8 @@ def test_a_record_must_be_chosen(site, tmp_path):
     for record, rise in ((1, 0), (2, 10), (-1, 50), ("mean", 20)):
         case = site(geometry__bed=file | {"record": record})
         assert bed_of(case) == pytest.approx(plane(**AT) + rise)
+    dated = netcdf(tmp_path / "b.nc", on_axes(BED) | records | {"time": ("time", [3, 5, 9], {})})
+    assert "took the record at time = 5" in site(geometry__bed=dated | {"record": 2}).notes[0]
     for wrong in ({}, {"record": 4}, {"record": 0}):
         with pytest.raises(InputError, match="3 records along time; choose one with `record`"):
             site(geometry__bed=file | wrong)
@@ -134,6 +139,9 @@ def test_grids_and_tables_are_converted_alike(site, write, tmp_path, key, value,
         (on_axes(BED, units="m s-1"), {}, "'m s-1', which cannot be converted to m"),
         (on_axes(BED, name="thk"), {"variable": "thk"}, "'thk' is a thickness, not a bed"),
         (on_axes(BED, name="h", standard_name="land_ice_thickness"), {}, "is a thickness"),
+        (on_axes(BED, name="H", long_name="Thickness of the ice in 2010"), {}, "is a thickness"),
+        (on_axes(BED, name="bedmap2_thickness"), {}, "is a thickness"),
+        (on_axes(BED, name="depth"), {}, "is a depth, not a height"),
         (on_axes(BED, name="usurf"), {}, "does not look like a bed"),
         (on_axes(BED, name="a") | on_axes(BED, name="b"), {}, "several grids.* a, b"),
         (on_axes(BED), {"variable": "base"}, "it has no grid 'base'"),
@@ -153,6 +161,33 @@ def test_a_thickness_is_the_surface_only_over_a_bed_at_zero(site, tmp_path):
     assert site(geometry__surface=file).problem.geometry.surface(AT) == pytest.approx(plane(**AT))
     with pytest.raises(InputError, match="is a thickness, not a surface"):
         site(geometry__surface=file, geometry__bed=-1)
+
+
+def test_a_file_that_is_named_like_a_thickness_is_no_bed(site, write, tmp_path):
+    for file in (
+        netcdf(tmp_path / "bedmap2_thickness.nc", on_axes(BED, name="Band1")),
+        {"file": write(esri(), "RGI60-11.01238_IceThick.asc")},
+    ):
+        with pytest.raises(InputError, match="is named like a thickness"):
+            site(geometry__bed=file)
+        assert_is_the_plane(site(geometry__bed=file | {"variable": 1}))
+    assert_is_the_plane(site(geometry__bed={"file": write(esri(), "bed_from_thickness.asc")}))
+
+
+def test_cf_names_water_equivalent_beside_the_unit(site, tmp_path):
+    named = {"units": "m year-1", "standard_name": "lwe_precipitation_rate"}
+    file = netcdf(tmp_path / "a.nc", on_axes(0 * BED + 0.91, name="pr", **named))
+    assert site(time={"end": 1, "accumulation": file}).problem.time.accumulation(
+        AT
+    ) == pytest.approx(1)
+
+
+def test_esri_binary_grids_need_their_header(site, write):
+    file = {"file": write(BED[::-1].astype("<f4").tobytes(), "bed.flt")}
+    with pytest.raises(InputError, match=r"needs its header, bed\.hdr"):
+        site(geometry__bed=file)
+    write("\n".join([*esri().split("\n")[:6], "byteorder LSBFIRST"]), "bed.hdr")
+    assert_is_the_plane(site(geometry__bed=file))
 
 
 def test_files_that_are_cut_short_are_refused(site, tmp_path):
@@ -239,12 +274,44 @@ def test_voids_are_not_heights(site, tmp_path, mark):
         bed_of(site(geometry__bed=tile), {"x": 602_500, "y": 5_101_000})
 
 
-def test_the_sea_is_no_void():
+def test_a_void_takes_its_blurred_rim_with_it(site, write):
+    away = np.maximum(abs(X - 601_000), abs(Y - 5_101_000))
+    pit = BED * np.select([away <= 50, away == 100], [0, 0.02], 1)
+    case = site(geometry__bed={"file": write(esri(pit))})
+    across = {"x": XS[15:26], "y": YS[20]}
+    assert bed_of(case, across) == pytest.approx(plane(**across), abs=10)
+
+
+def test_a_void_may_be_wider_than_a_strip(site, write, monkeypatch):
+    monkeypatch.setattr(pixels, "_STRIP", 150)
+    case = site(geometry__bed={"file": write(esri(np.where(Y > 5_100_700, 0, BED)))})
+    with pytest.raises(InputError, match=r"does not cover.* exactly 0"):
+        bed_of(case, {"x": 601_000, "y": 5_101_400})
+
+
+def test_the_sea_and_the_ground_around_an_ice_cap_are_no_voids():
     coast = np.maximum(0.1 * (X - 601_000), 0)
     coast[:5] *= 100  # a cliff, along part of the shore
-    assert not pixels.voids(coast, 100).any()
+    cap = 3000 * (1 - (np.hypot(X - 601_500, Y - 5_101_000) / 900) ** (4 / 3)).clip(0) ** (3 / 7)
+    for surface in (coast, cap):
+        assert without_voids(surface, Cleaning(None, "surface"))[1] is None
     coast[20, 55] = 0
-    assert np.argwhere(pixels.voids(coast, 100)).tolist() == [[20, 55]]
+    cleaned = without_voids(coast, Cleaning(None, "surface"))[0]
+    assert np.argwhere(np.isnan(cleaned)).tolist() == [[20, 55]]
+
+
+@pytest.mark.parametrize(
+    ("values", "remark"),
+    [
+        (np.where(abs(X - 601_500) < 100, 0, BED - 2040), "if that marks a void, add no_data = 0"),
+        (0 * BED, "only zeros under the mesh"),
+    ],
+    ids=["near sea level", "everywhere"],
+)
+def test_zeros_that_may_be_real_get_a_note(site, write, values, remark):
+    case = site(geometry__bed={"file": write(esri(values))})
+    assert remark in case.notes[-1]
+    assert bed_of(case, {"x": 601_500, "y": 5_101_000}) == 0
 
 
 def test_zeros_among_scattered_heights_are_voids(site, write):

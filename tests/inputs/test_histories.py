@@ -56,6 +56,37 @@ def test_tables_that_have_another_meaning_keep_it(snow, header):
     assert snow(f"{header}\n{rows}").problem.time.accumulation.names == {"x"}
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "acc,year\n1,-2000\n3,0\n",
+        "Sample,Age,acc\n1,0,3\n2,2000,1\n",
+        "year,lat,lon,acc\n-2000,-75,123,1\n0,-75,123,3\n",
+    ],
+)
+def test_other_columns_may_stand_beside_the_times(snow, text):
+    assert snow(text).problem.time.accumulation({"t": np.array(-500)}) == 2.5
+
+
+@pytest.mark.parametrize(
+    ("heading", "expected"),
+    [
+        ("acc_we", 1 / 0.91),
+        ("acc_we [m/yr]", 1 / 0.91),
+        ("SMB w.e. (m/yr)", 1 / 0.91),
+        ("Acc rate (water equivalent) [cm/a]", 0.01 / 0.91),
+        ("acc (m/yr, water equivalent)", 1 / 0.91),
+        ("acc [mm SWE/yr]", 0.001 / 0.91),
+        ("acc (inches per year)", 0.0254),
+        ("acc_cmyr", 0.01),
+        ("acc (m ice eq./yr)", 1),
+    ],
+)
+def test_ways_to_head_a_snowfall(snow, heading, expected):
+    field = snow(f"age;{heading}\n0;1\n2000;1\n").problem.time.accumulation
+    assert field({"t": np.array(-500)}) == pytest.approx(expected)
+
+
 def test_two_rows_at_one_time_are_a_jump(snow):
     field = snow("age,acc\n0,2\n1000,2\n1000,1\n2000,1\n").problem.time.accumulation
     assert field({"t": np.array([-1500, -1000, -999.999])}).tolist() == [1, 1, 2]
@@ -71,6 +102,8 @@ def test_a_run_that_outlasts_its_table_gets_a_note(snow):
     [
         ("age (1000 yr),acc\n0,1\n2,2\n", "unit of column 1 .* is not clear"),
         ("time [days since 2000-01-01],acc\n0,1\n2,2\n", "is not clear"),
+        ("date,T,acc\n2000-01-01,0,1\n2001-01-01,2000,2\n", "holds dates"),
+        ("age,acc [mm w.e.]\n0,1\n2000,2\n", "say in what time"),
         ("age,acc\n0,1\n700,150\n701,1\n2000,1\n", "gives 150 at t = -700"),
     ],
 )

@@ -13,7 +13,7 @@ YEAR = 31_556_926
         ("m", 1.8288, "fathoms"),
         ("m", 1e-6, "micrometers"),
         ("m/yr", 1, "m/a|m a-1|m.y-1|meter/year|meters per year|ma^-1|m yr**-1|m a^(-1)|m_yr-1"),
-        ("m/yr", YEAR, "m s-1|m/s|ms-1|meter second-1"),
+        ("m/yr", YEAR, "m s-1|m/s|ms-1|mps|meter second-1"),
         ("m/yr", YEAR / 86_400, "m/d|m day-1"),
         ("m/yr", 1 / 900, "kg m-2 yr-1|kg/m2/a|kg/(m^2 yr)|mm w.e./yr|mmWE per year|mm/yr w.e."),
         ("m/yr", 1 / 900, "kg.m-2.year-1|mm (w.e.) a-1|mm water equivalent per year"),

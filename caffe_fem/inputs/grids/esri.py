@@ -21,7 +21,7 @@ _ENTRY = re.compile(rf"\s*({KEYWORD})[ \t]+(\S+)", re.IGNORECASE)
 
 @contextmanager
 def opened(path: Path, choice: Choice) -> Iterator[tuple[Layout, Reader, None]]:
-    if choice.variable or choice.record:
+    if choice.variable not in (None, 1, "1") or choice.record:
         raise InputError("an ESRI grid holds one variable; remove `variable` and `record`")
     text = read_text(path, LARGEST, "convert it to GeoTIFF, with gdal_translate for one")
     text = text.replace(",", ".").replace("\u2212", "-").replace("\u00a0", " ")

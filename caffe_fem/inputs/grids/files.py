@@ -3,6 +3,7 @@
 import importlib.util
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ from caffe_fem.inputs import crs
 from caffe_fem.inputs.child_process import in_kept_child
 from caffe_fem.inputs.grids import esri, geotiff, netcdf
 from caffe_fem.inputs.grids.layout import Choice, Layout, Window
-from caffe_fem.inputs.grids.pixels import Cleaning, Pixels, read_pixels
+from caffe_fem.inputs.grids.pixels import Pixels, read_pixels
 from caffe_fem.inputs.request import FileOptions
 from caffe_fem.inputs.text import read_bytes, read_text
+from caffe_fem.inputs.voids import Cleaning
 from caffe_fem.messages import about, note
 from caffe_fem.parameters.fields import Array
 
@@ -33,8 +35,19 @@ def _reader_of(path: Path) -> tuple[str | None, Callable[..., Any]] | None:
         return "rasterio", geotiff.opened
     if start[:4] in _NETCDF:
         return "netCDF4", netcdf.opened
+    if path.suffix.lower() in (".flt", ".bil", ".adf"):
+        return "rasterio", partial(geotiff.opened, driver=_binary_driver(path))
     is_esri = _ESRI.match(start.replace(b"\0", b"").decode("ascii", "ignore"))
     return (None, esri.opened) if is_esri else None
+
+
+def _binary_driver(path: Path) -> str:
+    if path.suffix.lower() == ".adf":
+        return "AIG"
+    headers = [path.with_suffix(ending) for ending in (".hdr", ".HDR")]
+    if (header := next(filter(Path.is_file, headers), None)) is None:
+        raise InputError(f"{path} needs its header, {headers[0].name}; put that beside it")
+    return "ENVI" if read_bytes(header, 4) == b"ENVI" else "EHdr"
 
 
 class GridFile:

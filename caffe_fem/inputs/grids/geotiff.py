@@ -1,4 +1,4 @@
-"""GeoTIFF files, through rasterio. This runs in a child process."""
+"""GeoTIFF files and ESRI's binary grids, through rasterio. This runs in a child process."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.grids.layout import Choice, Layout, Reader, Window, chosen, filled, probed
+from caffe_fem.inputs.grids.layout import Choice, Layout, Reader, Window, chosen, filled
 from caffe_fem.parameters.fields import Array
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[tuple[Layout, Reader, Reader]]:
+def opened(
+    path: Path, choice: Choice, driver: str = "GTiff"
+) -> Iterator[tuple[Layout, Reader, Reader]]:
     """The layout, and readers of the pixels' values and positions."""
     import rasterio
 
     # Naming the driver keeps GDAL from following a disguised file to other files or hosts.
-    with rasterio.Env(GDAL_CACHEMAX=32 * 2**20), rasterio.open(path, driver="GTiff") as dataset:
+    with rasterio.Env(GDAL_CACHEMAX=32 * 2**20), rasterio.open(path, driver=driver) as dataset:
         if dataset.transform.is_identity:
             raise InputError("it has no coordinates; export it as a GeoTIFF")
         if choice.record:
             raise InputError("`record` is for NetCDF files; choose a band with `variable`")
         names = [name or str(number) for number, name in enumerate(dataset.descriptions, 1)]
-        index = chosen([(name,) for name in names], choice)
+        index = chosen(names, choice)
         tags = {k.lower(): v for k, v in (dataset.tags() | dataset.tags(index + 1)).items()}
         shape = dataset.width, dataset.height
         centres = [np.arange(length) + 0.5 for length in shape]
@@ -48,7 +50,7 @@ def opened(path: Path, choice: Choice) -> Iterator[tuple[Layout, Reader, Reader]
             is_downward=tags.get("positive", "").lower() == "down",
             axes=None if is_turned else (a * centres[0] + c, e * centres[1] + f),
             system=_system(dataset.crs),
-            probes=positions(probed(shape)) if is_turned else None,
+            positions_unit="" if is_turned else None,
         )
         yield layout, values, positions
 

@@ -12,7 +12,6 @@ from caffe_fem.parameters.fields import Array
 
 Window = tuple[slice, slice]
 Reader = Callable[[Window], Array]
-_MOST_PROBES = 400  # along each side
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,7 @@ class Choice:
 class Layout:
     """Readers give pixels by (x, y), however the file stores them.
 
-    A grid has `axes`, or a position for each pixel, or both. Of the positions, `probes` holds
-    those of the window `probed(shape)`.
+    A grid has `axes`, or a position for each pixel, or both.
     """
 
     shape: tuple[int, ...]
@@ -39,20 +37,14 @@ class Layout:
     axes: tuple[Array, ...] | None = None
     axes_unit: str = ""  # "m", "degrees", or "" for whatever the system has
     system: str | dict[str, Any] | None = None  # text for pyproj, or a CF grid mapping
-    probes: Array | None = None
-    probes_unit: str = ""
+    positions_unit: str | None = None  # as `axes_unit`; None if there are no positions
     records: int = 1
     notes: list[str] = field(default_factory=list)
 
 
-def probed(shape: tuple[int, ...]) -> Window:
-    first, second = (slice(0, length, length // _MOST_PROBES + 1) for length in shape)
-    return first, second
-
-
-def chosen(labels: list[tuple[str, ...]], choice: Choice) -> int:
-    """Which of a file's grids, each given by its name and then its descriptions."""
-    names, wanted = [each[0] for each in labels], choice.variable
+def chosen(names: list[str], choice: Choice) -> int:
+    """Which of a file's grids."""
+    wanted = choice.variable
     if wanted is None:
         usual = [i for i, name in enumerate(names) if is_named(choice.quantity, [name])]
         if len(names) == 1 or len(usual) == 1:

@@ -13,7 +13,7 @@ from caffe_fem.inputs.coordinates import LATITUDE, LONGITUDE
 from caffe_fem.inputs.elevation import Grid, Map, distinct_points, span_of
 from caffe_fem.inputs.grids.files import GridFile, system_of
 from caffe_fem.inputs.grids.layout import Layout, Reader, Window
-from caffe_fem.inputs.grids.pixels import Cleaning, Pixels, averaged, read_pixels, scattered_voids
+from caffe_fem.inputs.grids.pixels import Pixels, averaged, read_pixels
 from caffe_fem.inputs.grids.placement import (
     MOST_KEPT,
     Frame,
@@ -23,16 +23,13 @@ from caffe_fem.inputs.grids.placement import (
     placement_of,
     plan_for,
 )
-from caffe_fem.inputs.quantities import converted, is_another_height, is_named, refuse_thickness
+from caffe_fem.inputs.quantities import HEIGHTS, in_run_terms, is_another_height, refuse_thickness
 from caffe_fem.inputs.request import Lookup, Request
 from caffe_fem.inputs.tables import Table
 from caffe_fem.inputs.units import conversion
+from caffe_fem.inputs.voids import Cleaning, without_scattered_voids
 from caffe_fem.messages import about, note, quoted
 from caffe_fem.parameters.fields import Array
-
-# How far off its rim a patch of zeros must lie to be a void, in metres or m/yr.
-_VOID_DEPTHS = {"bed": 100.0, "surface": 100.0, "thickness": 100.0, "vx": 0.0, "vy": 0.0, "": 100.0}
-_UPWARD = ("bed", "surface", "geothermal_flux", "vz")
 
 
 def grid_field(request: Request) -> Lookup:
@@ -42,31 +39,18 @@ def grid_field(request: Request) -> Lookup:
         note(f"{request.source}: {text}")
     what = quoted(layout.labels[0]) if layout.labels[:1] > ("",) else "its grid"
     refuse_thickness(request, what, layout.labels)
-    if not (request.options.variable or request.options.column):
-        _check_unnamed(request, what, layout)
-
-    def finished(values: Array) -> Array:
-        values = converted(request, what, values, layout.unit)
-        is_height = not request.quantity and conversion(layout.unit, "m")
-        if layout.is_downward and (request.quantity in _UPWARD or is_height):
-            note(f"{request.source}: {what} is positive downward, so its sign is changed")
-            return 0.0 - values
-        return values
-
-    system = system_of(request.path, request.options, layout)
-    return _gridded(request, layout, system, file.pixels, file.positions, finished)
-
-
-def _check_unnamed(request: Request, what: str, layout: Layout) -> None:
-    if is_another_height(request, layout.labels[:2]):
+    is_chosen = request.options.variable or request.options.column
+    if not is_chosen and is_another_height(request, layout.labels[:2]):
         raise InputError(
             f"{request.path}: {what} does not look like a {request.quantity}; if it is one, say "
             f"so, as in {{ file = ..., variable = {quoted(layout.labels[0] or '1')} }}"
         )
-    words = re.split(r"[\W_]", request.path.stem)
-    is_bare = request.quantity in ("bed", "surface") and not is_named(request.quantity, words)
-    if is_bare and not any(layout.labels) and is_named("thickness", words):
-        note(f"{request.source} is named like a thickness; if it is one, use geometry.thickness")
+
+    def finished(values: Array) -> Array:
+        return in_run_terms(request, what, values, layout.unit, layout.labels, layout.is_downward)
+
+    system = system_of(request.path, request.options, layout)
+    return _gridded(request, layout, system, file.pixels, file.positions, finished)
 
 
 def table_map(
@@ -93,10 +77,8 @@ def table_map(
     if not np.isfinite(points).all(axis=1).any():
         raise InputError(f"{request.path}: no point has a place in geometry.crs; check x and y")
     _note_reprojection(request, frame)
-    remark, cleaning = "", _cleaning(request)
-    if (zeros := scattered_voids(values, cleaning)).any():
-        remark = _void(request, 0, points[zeros.argmax()])
-        values = np.where(zeros & cleaning.drops_voids, np.nan, values)
+    values, void = without_scattered_voids(values, Cleaning.of(request))
+    remark = void.report(request, points[void.index]) if void else ""
     field = Map(request.source, lambda: (points, values), remark=remark)
     return Lookup(field, ("x", "y"), axes=_vector_axes(frame, labels))
 
@@ -112,11 +94,6 @@ def _degrees(table: Table, axis: int) -> Array:
     return values if (values < 0).any() else sign * values
 
 
-def _cleaning(request: Request) -> Cleaning:
-    drops = request.quantity in ("bed", "surface")
-    return Cleaning(request.options.no_data, _VOID_DEPTHS.get(request.quantity), drops)
-
-
 def _gridded(
     request: Request,
     layout: Layout,
@@ -127,10 +104,10 @@ def _gridded(
 ) -> Lookup:
     run, extent = request.site.crs, request.site.extent
     with about(request.path):
-        placement = placement_of(layout, system, run)
+        placement = placement_of(layout, positions, system, run)
         plan = plan_for(placement, layout.shape, extent, request.options.average)
     frame = placement.frame
-    pixels = read(plan.window, plan.block, _cleaning(request))
+    pixels = read(plan.window, plan.block, Cleaning.of(request))
     if isinstance(placement, Rectilinear):
         axes = [axis[part] for axis, part in zip(placement.axes, plan.centres, strict=True)]
         places = None
@@ -140,14 +117,16 @@ def _gridded(
         axes = [np.arange(float(length)) for length in pixels.values.shape]
     remark = span_of(placement.outline())
     if pixels.void:
-        i, j = (index // plan.block for index in pixels.void[1:])
+        i, j = (index // plan.block for index in pixels.void.index)
         at = frame.to_run(np.array([axes[0][i], axes[1][j]])) if places is None else places[i, j]
-        remark = _void(request, pixels.void[0], at) or remark
+        remark = pixels.void.report(request, at) or remark
     if np.isnan(pixels.values).all():
         raise InputError(f"{request.path} does not cover the mesh: it has no data there. {remark}")
+    if request.quantity in HEIGHTS and not np.nan_to_num(pixels.values).any():
+        note(f"{request.source} holds only zeros under the mesh; check that they are no void")
     _note_reprojection(request, frame)
     values = finished(pixels.values)
-    if is_averaged := any(plan.radii) or plan.block > 1:
+    if any(plan.radii) or plan.block > 1:
         values = averaged(values, axes, plan.radii)
         widths = [(2 * r + 1) * plan.block * s for r, s in zip(plan.radii, plan.pixel, strict=True)]
         note(
@@ -164,7 +143,6 @@ def _gridded(
         field,
         ("x", "y"),
         axes=_vector_axes(frame, layout.labels),
-        averaged=is_averaged,
         window_digest=pixels.digest + repr((plan.window, layout.unit)) if is_large else None,
     )
 
@@ -186,20 +164,6 @@ def _on_axes(
 
     spacing = plan.block * float(plan.pixel.max())
     return Map(source, samples, lambda points: grid(placement.located(points)), spacing, remark)
-
-
-def _void(request: Request, value: float, place: Array) -> str:
-    """Tell of a void. If it is taken for no data, return what explains the gap."""
-    found = (
-        f"It holds exactly {value:g} at x = {place[0]:.8g}, y = {place[1]:.8g}, far from the "
-        "values around"
-    )
-    if not _cleaning(request).drops_voids:
-        note(f"{request.source}: {found}; if that marks a void, add no_data = {value:g}")
-        return ""
-    found += ", which is taken for a void; fill it, or if it is real, add no_data = -9999"
-    note(f"{request.source}: {found}")
-    return found
 
 
 def _note_reprojection(request: Request, frame: Frame) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.inputs.grids.layout import Choice, Layout, Reader, Window, chosen, filled, probed
+from caffe_fem.inputs.grids.layout import Choice, Layout, Reader, Window, chosen, filled
 from caffe_fem.inputs.units import conversion
 from caffe_fem.parameters.fields import Array
 
@@ -31,33 +31,48 @@ def opened(path: Path, choice: Choice) -> Iterator[tuple[Layout, Reader, Reader]
     import netCDF4
 
     with netCDF4.Dataset(path) as dataset:
-        variables = dataset.variables
-        stored = sum(v.size * np.dtype(v.dtype).itemsize for v in variables.values())
+        variables = list(_all_variables(dataset))
         # The classic formats read as zeros where the file stops short.
-        if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < stored:
+        is_classic = dataset.data_model.startswith("NETCDF3")
+        if is_classic and path.stat().st_size < sum(v.size * v.dtype.itemsize for v in variables):
             raise OSError("it is smaller than its header says")
         grids = [
             variable
-            for variable in variables.values()
+            for variable in variables
             if len(_dimensions(variable)) >= 2
             and np.dtype(variable.dtype).kind in "fiu"
             and not (_role(variable) or re.search("b(ou)?nds$", variable.name))
         ]
         if not grids:
-            raise InputError("it holds no variable along x and y; give a gridded file")
-        grid = _Grid(dataset, grids[chosen([_labels(grid) for grid in grids], choice)], choice)
+            raise InputError(
+                "it holds no variable along x and y; give a history or a profile as a text table"
+            )
+        names = [f"{grid.group().path}/{grid.name}".lstrip("/") for grid in grids]
+        grid = _Grid(dataset, grids[chosen(names, choice)], choice)
         if len(grids) > 1 and choice.variable is None:
             grid.layout.notes.append(f"took the variable {grid.layout.labels[0]!r}")
         yield grid.layout, grid.values, grid.positions
 
 
+def _all_variables(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for inner in group.groups.values():
+        yield from _all_variables(inner)
+
+
+def _seen_from(group: Any) -> dict[str, Any]:
+    """The variables of a group, and of those around it."""
+    return (_seen_from(group.parent) if group.parent else {}) | group.variables
+
+
 class _Grid:
     def __init__(self, dataset: Any, variable: Any, choice: Choice) -> None:
-        self._variable, self._others = variable, list(dataset.variables.values())
+        self._variable, self._others = variable, list(_seen_from(variable.group()).values())
         self._plane = self._horizontal_dimensions()
-        shape = tuple(len(dataset.dimensions[name]) for name in self._plane)
+        lengths = dict(zip(variable.dimensions, variable.shape, strict=True))
+        shape = tuple(lengths[name] for name in self._plane)
         rest = [name for name in _dimensions(variable) if name not in self._plane]
-        count = len(dataset.dimensions[rest[0]]) if rest else 1
+        count = lengths[rest[0]] if rest else 1
         self._records = _records(variable.name, rest, count, choice.record)
         axes = [self._coordinate(name) for name in self._plane]
         has_axes = all(axis is not None for axis in axes)
@@ -78,10 +93,12 @@ class _Grid:
             else None,
             axes_unit=unit,
             system=_system(dataset, variable, sizes[0]),
-            probes=self.positions(probed(shape)) if self._pair else None,
-            probes_unit=_unit_of(self._pair)[0] if self._pair else "",
+            positions_unit=_unit_of(self._pair)[0] if self._pair else None,
             records=count,
         )
+        if rest and len(self._records) == 1 and (along := self._coordinate(rest[0])) is not None:
+            when = f"{filled(along[:]).ravel()[self._records[0]]:.8g} {_text(along, 'units')}"
+            self.layout.notes.append(f"took the record at {along.name} = {when.strip()}")
 
     def values(self, window: Window) -> Array:
         total = sum(self._part(self._variable, window, record) for record in self._records)
@@ -205,7 +222,7 @@ def _unit_of(pair: list[Any]) -> tuple[str, list[float]]:
 
 def _system(dataset: Any, variable: Any, metres: float) -> str | dict[str, Any] | None:
     """An EPSG code comes first, as BedMachine's grid mapping names the wrong ellipsoid."""
-    variables = dataset.variables
+    variables = _seen_from(variable.group())
     named = variables.get(_text(variable, "grid_mapping").split(":")[0])
     mappings = [v for v in variables.values() if _text(v, "grid_mapping_name") or v.name == "crs"]
     mapping = mappings[0] if named is None and len(mappings) == 1 else named

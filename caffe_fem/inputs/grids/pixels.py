@@ -1,30 +1,24 @@
 """From a window's stored values to those that are interpolated: gaps, voids and averages."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from caffe_fem.inputs.elevation import without_marks
 from caffe_fem.inputs.grids.layout import Reader, Window
+from caffe_fem.inputs.voids import Cleaning, Void, without_voids
 from caffe_fem.parameters.fields import Array
 
 _STRIP = 1_000_000  # pixels read at once
-_VOID_STEPS = 10  # a void's rim stands this many usual steps between pixels away from it
-
-
-@dataclass(frozen=True)
-class Cleaning:
-    no_data: float | None  # the user's word for it, beside the file's own
-    void_depth: float | None  # the least that a void lies off its rim; None: do not look
-    drops_voids: bool
+_OVERLAP = 4  # rows, so that a void's rim is seen from both sides
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
     values: Array
-    void: tuple[float, int, int] | None  # the first one's value and pixel, in the window
+    void: Void | None  # the first in the window
     digest: str
 
 
@@ -32,56 +26,24 @@ def read_pixels(read: Reader, window: Window, block: int, cleaning: Cleaning) ->
     """A window, as the means of square blocks that fill it. It is read in strips along x."""
     across, along = window
     height = block * max(1, _STRIP // (block * (across.stop - across.start)))
-    strips, first_void, digest = [], None, hashlib.sha256()
+    strips, found, digest = [], [], hashlib.sha256()
     for start in range(along.start, along.stop, height):
-        values = without_marks(read((across, slice(start, min(start + height, along.stop)))))
-        digest.update(values.astype("<f4").tobytes())
-        if cleaning.no_data is not None:
-            values[np.isclose(values, cleaning.no_data, rtol=1e-7, atol=0)] = np.nan
-        elif (
-            cleaning.void_depth is not None and (found := voids(values, cleaning.void_depth)).any()
-        ):
-            i, j = np.argwhere(found)[0].tolist()
-            first_void = first_void or (float(values[i, j]), i, j + start - along.start)
-            if cleaning.drops_voids:
-                values[found] = np.nan
-        strips.append(_block_means(values, block))
-    return Pixels(np.hstack(strips), first_void, digest.hexdigest())
-
-
-def voids(values: Array, depth: float) -> np.ndarray:
-    """Patches of exactly 0 or -999 that all of their rim lies far from, unlike a sea's shore."""
-    found = np.zeros(values.shape, dtype=bool)
-    for mark in (0, -999):
-        marked = values == mark
-        rest = np.where(marked, np.nan, values)
-        if not marked.any() or np.isnan(rest).all():
-            continue
-        steps = np.concatenate([np.abs(np.diff(rest, axis=axis)).ravel() for axis in (0, 1)])
-        if np.isnan(steps).all():
-            continue
-        is_far = np.abs(rest - mark) > max(depth, _VOID_STEPS * np.nanmedian(steps))
-        beside_far = marked & _beside(is_far)
-        if beside_far.any():
-            from scipy.ndimage import label
-
-            patches = label(marked)[0]
-            shores = patches[marked & _beside(np.isfinite(rest) & ~is_far)]
-            found |= np.isin(patches, np.setdiff1d(patches[beside_far], shores))
-    return found
-
-
-def scattered_voids(values: Array, cleaning: Cleaning) -> np.ndarray:
-    """Zeros that lie further from all other values than those do from each other."""
-    rest = values[np.isfinite(values) & (values != 0)]
-    if cleaning.no_data is not None or not cleaning.void_depth or len(rest) < 10:
-        return np.zeros(values.shape, dtype=bool)
-    return (values == 0) & (np.abs(rest).min() > max(cleaning.void_depth, np.ptp(rest)))
-
-
-def _beside(mask: np.ndarray) -> np.ndarray:
-    padded = np.pad(mask, 1)
-    return padded[2:, 1:-1] | padded[:-2, 1:-1] | padded[1:-1, 2:] | padded[1:-1, :-2]
+        stop = min(start + height, along.stop)
+        wider = slice(max(start - _OVERLAP, along.start), min(stop + _OVERLAP, along.stop))
+        own = slice(start - wider.start, stop - wider.start)
+        values = without_marks(read((across, wider)))
+        digest.update(values[:, own].astype("<f4").tobytes())
+        values, void = without_voids(values, cleaning)
+        if void:
+            i, j = void.index
+            found.append(replace(void, index=(i, j + wider.start - along.start)))
+        strips.append(_block_means(values[:, own], block))
+    dropped = [void for void in found if void.is_dropped]
+    for mark in {void.value for void in dropped}:
+        for strip in strips:
+            if ((strip == mark) | np.isnan(strip)).all():  # it lies wholly within a void
+                strip[:] = np.nan
+    return Pixels(np.hstack(strips), next(iter(dropped + found), None), digest.hexdigest())
 
 
 def _block_means(values: Array, block: int) -> Array:

@@ -8,12 +8,13 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.inputs import crs
 from caffe_fem.inputs.elevation import LARGEST_GAP, span_of
-from caffe_fem.inputs.grids.layout import Layout, Window, probed
+from caffe_fem.inputs.grids.layout import Layout, Reader, Window
 from caffe_fem.inputs.request import Extent
 from caffe_fem.parameters.fields import Array
 
 MOST_READ = 1_000_000_000  # pixels of one window
 MOST_KEPT = 16_000_000
+_MOST_PROBES = 400  # along each side
 _IN_DEGREES = (
     'project them to metres, or declare them, as in { file = ..., crs = "EPSG:4326" }; if they '
     "are metres, say so, as with the heading `x [m]`"
@@ -131,10 +132,10 @@ class Curvilinear:
 
     most_kept = 100_000  # they are triangulated
 
-    def __init__(self, layout: Layout, frame: Frame) -> None:
-        assert layout.probes is not None
-        self.frame, self._probes = frame, frame.to_run(layout.probes * frame.metres)
-        self._strides = np.array([part.step for part in probed(layout.shape)])
+    def __init__(self, probes: Array, strides: list[int], frame: Frame) -> None:
+        """`probes` are the places of a sample of the pixels, taken at `strides`."""
+        self.frame, self._probes = frame, frame.to_run(probes * frame.metres)
+        self._strides = np.array(strides)
 
     def needed(self, extent: Extent) -> tuple[Array, Array] | None:
         beyond = np.maximum(extent.low - self._probes, self._probes - extent.high).clip(0)
@@ -154,30 +155,36 @@ class Curvilinear:
 Placement = Rectilinear | Curvilinear
 
 
-def placement_of(layout: Layout, system: str | None, run: str | None) -> Placement:
+def placement_of(
+    layout: Layout, positions: Reader | None, system: str | None, run: str | None
+) -> Placement:
     """By the axes, unless only the pixels' longitudes and latitudes say where those lie."""
-    has_degrees = layout.probes is not None and layout.probes_unit == "degrees"
-    if layout.axes and not (has_degrees and _axes_are_unplaced(layout, system, run)):
+    has_degrees = layout.positions_unit == "degrees"
+    if layout.axes and not (has_degrees and _axes_are_unplaced(layout, positions, system, run)):
         corners = np.column_stack([axis[[0, -1]] for axis in layout.axes])
         return Rectilinear(layout.axes, Frame.of(corners, layout.axes_unit, system, run))
-    assert layout.probes is not None
-    if has_degrees:
-        system = None
-    return Curvilinear(layout, Frame.of(layout.probes, layout.probes_unit, system, run))
+    assert positions and layout.positions_unit is not None
+    strides = [length // _MOST_PROBES + 1 for length in layout.shape]
+    probes = positions((slice(None, None, strides[0]), slice(None, None, strides[1])))
+    frame = Frame.of(probes, layout.positions_unit, None if has_degrees else system, run)
+    return Curvilinear(probes, strides, frame)
 
 
-def _axes_are_unplaced(layout: Layout, system: str | None, run: str | None) -> bool:
-    assert layout.axes and layout.probes is not None
+def _axes_are_unplaced(
+    layout: Layout, positions: Reader | None, system: str | None, run: str | None
+) -> bool:
+    assert layout.axes and positions
     if layout.axes_unit in ("rotated", "degrees"):
         return True
     if system and not crs.is_geographic(system):
         return False
     if run is None:  # then they must be the run's, unless they only count the pixels
         return not layout.axes_unit and all((np.diff(axis) == 1).all() for axis in layout.axes)
-    axes = [axis[part] for axis, part in zip(layout.axes, probed(layout.shape), strict=True)]
-    stated = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    misfit = np.abs(crs.transformed(layout.probes, crs.LONGITUDE_LATITUDE, run) - stated)
-    return not np.nanmedian(misfit.max(axis=-1)) < abs(layout.axes[0][1] - layout.axes[0][0]) / 4
+    # In a corner, as polar maps agree at their middle; reading more would unpack the whole file.
+    corner = (slice(0, 2), slice(0, 2))
+    stated = np.stack(np.meshgrid(*(axis[:2] for axis in layout.axes), indexing="ij"), axis=-1)
+    misfit = np.abs(crs.transformed(positions(corner), crs.LONGITUDE_LATITUDE, run) - stated)
+    return not misfit.max() < abs(layout.axes[0][1] - layout.axes[0][0]) / 4
 
 
 def plan_for(placement: Placement, shape: tuple[int, ...], extent: Extent, average: bool) -> Plan:

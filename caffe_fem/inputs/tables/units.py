@@ -3,13 +3,14 @@
 import re
 from dataclasses import dataclass
 
-from caffe_fem.inputs.units import conversion, is_unit, plain
+from caffe_fem.inputs.units import WATER_EQUIVALENT, conversion, is_unit, plain
 
 _BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
 # In round brackets, what is surely meant for a unit, even if it is none that we know.
 _LIKE_A_UNIT = re.compile(
     r"[\d.]+ ?\w?m\b|10\^|.*/.*\b(a|yr|s)$|([kcm]?m|kg|g|[mu]?w)\b.*(/|\bper\b|-\d)"
-    r"|[a-z]{2,4}\^?-[12]\b"
+    r"|[a-z]{2,4}\^?-[12]\b|(inch|fathom|yard)(e?s)?$"
+    r"|.*(/|\bper\b) ?(year|annum|month|day|hour|second)s?$"
 )
 
 
@@ -24,6 +25,8 @@ class Heading:
         spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-zXYZ])(?=km$)", " ", text[:200])
         name, unit = plain(spaced), ""
         for square, round_ in _BRACKETED.findall(name):
+            if re.fullmatch(WATER_EQUIVALENT, square or round_):
+                continue
             # Round brackets also hold remarks, as in "bed (radar)" and "depth (m, corrected)".
             candidates = [square or round_, (square or round_).split(",")[0]]
             found = next((part for part in candidates if is_unit(part)), "")
@@ -49,6 +52,8 @@ def _split_suffix(name: str) -> tuple[str, str]:
             return name, ""
         # A lone letter is more often a subscript, as in z_s and q_w, but for a temperature's.
         lone = re.fullmatch(r"[a-ln-z]\d*", unit)
+        if re.fullmatch(WATER_EQUIVALENT, unit):
+            return name, ""
         if is_unit(unit) and (not lone or (unit in "ckf" and re.match(r"t\b|t_|.*temp", start))):
             return start, unit
     inner = re.search(r"(?<![a-z0-9])(km|cm|mm|ft|feet|rad|kelvin)(?![a-z])", name)
