@@ -16,7 +16,9 @@ EULER_ANGLES = (  # the headings of Bunge's, but for a bare Phi
     r"(bunge )?euler ?(angles? ?)?2",
     r"(bunge )?(euler ?(angles? ?)?3|(euler )?phi ?2)",
 )
-_ANG_COLUMNS = ("Euler1[rad]", "Euler2[rad]", "Euler3[rad]", "X", "Y", "IQ", "CI", "Phase")
+_ANG_COLUMNS = ("X", "Y", "IQ", "CI", "Phase")  # after the three angles
+_PHASE = r"phase( ?(id|index|number|name))?|mineral"
+_NO_PHASE = r"(not|un|non)[\W_]*indexed|(zero|no)[\W_]*solutions?"
 _ICE_LATTICE = (4.51, 4.51, 7.35)  # in angstroms
 _LOW_CONFIDENCE = 0.1
 _LONGEST_HEADER = 200_000  # characters
@@ -85,7 +87,10 @@ def _from_ang(path: Path, above: str, first_row: str, rows: str) -> Scan:
     count = len(first_row.strip().split(separator.strip() or None))
     if count < 3:
         raise InputError(f"{path}: its rows have {count} values; they must start with three angles")
-    names = [*_ANG_COLUMNS, *["other"] * count][:count]
+    # The format has radians, up to the 4 pi of an unindexed point, but converters write degrees.
+    starts = re.findall(r"(?m)^[ \t]*(\d+)", rows[:_LONGEST_HEADER])
+    unit = "deg" if any(float(start) > 4 * np.pi for start in starts) else "rad"
+    names = [*(f"Euler{n}[{unit}]" for n in (1, 2, 3)), *_ANG_COLUMNS, *["other"] * count][:count]
     return Scan("\n" * (above.count("\n") - 1) + separator.join(names) + "\n" + rows, phases)
 
 
@@ -98,22 +103,23 @@ def _lattice(text: str, separator: str) -> tuple[float, ...]:
     return tuple(float(length.replace(",", ".")) for length in found.groups()) if found else ()
 
 
-def indexed_ice(table: Table, phases: dict[int, Phase]) -> NDArray:
-    """The rows to keep, of any table that has an EBSD map's columns. Says what it drops."""
-    name, count = table.path.name, len(table.values)
-
-    def column(pattern: str) -> NDArray:
-        found = table.named(pattern)
-        return table.values[:, found[0]] if found else np.full(count, np.nan)
-
-    angles = np.column_stack([column(pattern) for pattern in EULER_ANGLES])
-    phase, confidence = column(r"phase( ?(id|index|number))?"), column("ci|confidence( index)?")
-    if np.isnan(angles[:, 0]).all():
-        return np.ones(count, dtype=bool)
-    unindexed = (confidence < 0) | (phase < 0) | (abs(angles[:, ::2] - 4 * np.pi) < 1e-3).all(1)
+def indexed_ice(table: Table, euler: list[int], phases: dict[int, Phase]) -> NDArray:
+    """The rows to keep, of any table with Euler angles in those columns. Says what it drops."""
+    name, count, angles = table.path.name, len(table.values), table.values[:, euler]
+    phase, confidence = _column(table, _PHASE), _column(table, "ci|confidence( index)?")
+    if named := [table.texts[i] for i in table.named(_PHASE) if i in table.texts]:
+        phase, phases = _numbered(named[0])
+    unindexed = (confidence < 0) | (phase < 0)
+    for mark in (4 * np.pi, 720):  # EDAX's
+        unindexed |= (abs(angles / mark - 1) < 1e-4).all(axis=1)
     # EDAX numbers a lone phase 0; beside other numbers, and in Oxford's maps, that marks no phase.
     if 0 not in phases and ((phase > 0).any() or table.named("bands") or len(phases) > 1):
         unindexed |= phase == 0
+    blank = (angles == 0).all(axis=1) & ~(unindexed | (phase > 0) | (confidence > 0))
+    has_failed = (confidence == 0) | (_column(table, "bands") == 0) | (_column(table, "error") > 0)
+    # Someone may type 0, 0, 0 for a grain, but no instrument measures it twice.
+    are_measured = blank.sum() > 1 and (angles % 1 > 0).any()
+    unindexed |= blank & (has_failed | are_measured)
     present = np.unique(phase[~unindexed & np.isfinite(phase)]).astype(int).tolist()
     if unindexed.all():
         raise InputError(f"{table.path}: none of its {count} points is indexed; check the export")
@@ -123,10 +129,11 @@ def indexed_ice(table: Table, phases: dict[int, Phase]) -> NDArray:
     if not kept.all():
         reasons = listed(f"{number} {why}" for why, number in dropped.items() if number)
         note(f"{name}: of its {count} points, left out {reasons}")
-    if blank := (kept & (angles[:, ::2] == 0).all(axis=1) & ~(phase > 0) & ~(confidence > 0)).sum():
+    if (kept & blank).any():
         note(
-            f"{name}: {blank} rows have Euler angles of 0, as unindexed points do, but nothing "
-            "marks them so. They count as grains; remove them if they are not"
+            f"{name}: {(kept & blank).sum()} of its rows, from line "
+            f"{table.lines[(kept & blank).argmax()]}, may be unindexed, as all three angles are 0. "
+            "They count as grains with upright c-axes; remove them if they are not"
         )
     if (doubtful := (kept & (confidence < _LOW_CONFIDENCE)).sum()) > kept.sum() / 20:
         note(
@@ -134,6 +141,22 @@ def indexed_ice(table: Table, phases: dict[int, Phase]) -> NDArray:
             "count, and weaken the fabric if they are wrong; clean the map to leave them out"
         )
     return kept
+
+
+def _column(table: Table, pattern: str) -> NDArray:
+    found = table.named(pattern)
+    return table.values[:, found[0]] if found else np.full(len(table.values), np.nan)
+
+
+def _numbered(names: tuple[str, ...]) -> tuple[NDArray, dict[int, Phase]]:
+    """Phases that a table gives by name, with -1 for none."""
+    distinct, which = np.unique(names, return_inverse=True)
+    phases = {
+        number: Phase(name, ())
+        for number, name in enumerate(distinct.tolist(), 1)
+        if name and not re.fullmatch(_NO_PHASE, name, re.IGNORECASE)
+    }
+    return np.where(np.isin(which + 1, list(phases)), which + 1, -1), phases
 
 
 def _not_ice(table: Table, present: list[int], phases: dict[int, Phase]) -> list[int]:

@@ -25,9 +25,10 @@ NAMES = {
     **{f"a{axes}": rf"(a|a2) ?({axes}|{digits})" for axes, digits in _COMPONENTS.items()},
     **{f"c{axis}": rf"(c|n|c ?axis) ?{axis}" for axis in "xyz"},
     "azimuth": r"(c axis )?(az|azi|azim|azimuth?|trend|dip direction)",
-    "colatitude": r"(c axis )?(colat|co ?latitude|theta|polar( angle)?|zenith( angle)?)",
+    "colatitude": r"(c axis )?(co ?lat(itude)?|theta|polar( angle)?|zenith( angle)?)",
     "plunge": r"(c axis )?(plunge|dip)",
     "latitude": r"(c axis )?(lat|latitude|elevation angle)",
+    "longitude": r"(c axis )?long?(itude)?",  # an azimuth, or else the site's
     **{f"euler{number}": pattern for number, pattern in enumerate(EULER_ANGLES, 1)},
     # What these two are depends on the other angles.
     "phi": r"(c axis |bunge |euler )?phi",
@@ -136,6 +137,7 @@ def _meaning(word: str, meanings: Meanings) -> str:
             f"columns: {quoted(word)} is unknown; {guess} names are {', '.join(NAMES)}, "
             "and skip for any other column"
         )
+    found = "azimuth" if found == "longitude" else found
     if unit:
         meanings.units[found] = unit
     return found
@@ -161,9 +163,10 @@ def _in_order(table: Table, entries: list[str]) -> Meanings:
 def _settle_greek_angles(table: Table, meanings: Meanings) -> None:
     """phi is Bunge's second angle, Roe's third, or an azimuth."""
     columns = meanings.columns
-    if "phi" in columns and "euler1" in columns:
+    tilt = next((name for name in ("phi", "colatitude") if name in columns), None)
+    if tilt and "euler1" in columns and "azimuth" not in columns:
         if "euler2" not in columns:
-            meanings.rename("phi", "euler2")
+            meanings.rename(tilt, "euler2")
     elif "azimuth" in columns:
         return
     elif "psi" in columns and "colatitude" in columns:
@@ -175,6 +178,33 @@ def _settle_greek_angles(table: Table, meanings: Meanings) -> None:
         meanings.rename("psi", "azimuth")
     elif "phi" in columns:
         meanings.rename("phi", "azimuth")
+
+
+def _settle_longitude(table: Table, meanings: Meanings, chosen: set[int]) -> None:
+    """Longitude and latitude are the site's, unless nothing else could give the fabric."""
+    columns = meanings.columns
+    own = {
+        i for name in ("longitude", "latitude", "depth", "weight") for i in columns.get(name, ())
+    }
+    if own >= set(table.numeric) - set(meanings.skipped):
+        longitudes = table.values[:, columns["longitude"][0]]
+        if np.fmax.reduce(longitudes) - np.fmin.reduce(longitudes) > 1:  # wider than any site
+            meanings.rename("longitude", "azimuth")
+            return
+    del columns["longitude"]
+    if not chosen & set(columns.get("latitude", ())):
+        columns.pop("latitude", None)
+
+
+def euler_columns(table: Table, form: str, meanings: Meanings) -> list[int]:
+    """Those of three Euler angles, in any convention, if the grains' c-axes come from such."""
+    if form == "euler":
+        return [meanings.columns[name][0] for name in FORMS[form]]
+    for patterns in (EULER_ANGLES, ("psi", "theta", "phi")):
+        found = [column for pattern in patterns for column in table.named(pattern)]
+        if len(found) == 3 and form not in WHOLE_SAMPLES:
+            return found
+    return []
 
 
 def _picked(table: Table, entries: list[str]) -> Meanings:
@@ -206,8 +236,9 @@ def _from_header(table: Table, meanings: Meanings) -> Meanings:
             picked.update(found)
 
     for name, pattern in NAMES.items():
-        if not (name == "latitude" and table.named("long?(itude)?")):  # that is the site's
-            add(name, pattern)
+        add(name, pattern)
+    if "longitude" in meanings.columns:
+        _settle_longitude(table, meanings, chosen)
     _settle_greek_angles(table, meanings)
     if table.named("q ?0"):  # counted from 0, the scalar part comes first
         for number, part in enumerate("wxyz"):

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
+from caffe_fem.inputs.ebsd import EULER_ANGLES, indexed_ice
 from caffe_fem.inputs.fabric_columns import (
     FORMS,
     TOLERANCE,
     WHOLE_SAMPLES,
     Meanings,
     depths,
+    euler_columns,
     meanings_of,
 )
 from caffe_fem.inputs.fabric_files import fabric_table
@@ -34,7 +36,7 @@ _DEEPEST = 1e5  # m
 
 def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSample, ...]:
     """Read a fabric's samples in order of depth. `columns` is as for `--columns`."""
-    table, columns, is_map = fabric_table(Path(path), columns)
+    table, columns, scan = fabric_table(Path(path), columns)
     form, meanings = meanings_of(table, columns)
     of_grains = form not in WHOLE_SAMPLES
     names = [*FORMS[form], "depth", *(["weight"] if of_grains else [])]
@@ -51,7 +53,7 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     offered = sorted({*table.numeric, *table.faults})  # text too, which may name the samples
     known = [*used.values(), meanings.columns.get("phi", [])]  # the turn about the c-axis
     unused = [i for i in offered if not any(i in own for own in known)]
-    if unused and of_grains and len(used) < len(names) and not (columns or is_map):
+    if unused and of_grains and len(used) < len(names) and not (columns or scan):
         note(
             f"{table.path.name}: left out {listed(map(table.label, unused[:5]))}; "
             "a depth or a weight among them can be picked with --columns, as in depth=1"
@@ -61,13 +63,16 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
     if "depth" in read:
         _refuse_doubtful_depths(table, meanings, read, of_grains)
 
-    whole = np.isfinite(np.hstack(list(read.values()))).all(axis=1)
+    counted = np.ones(len(table.values), dtype=bool)
+    if euler := euler_columns(table, form, meanings):
+        counted = indexed_ice(table, euler, scan.phases if scan else {})
+    whole = counted & np.isfinite(np.hstack(list(read.values()))).all(axis=1)
     if not whole.any():
         raise InputError(f"{table.path}: every row lacks a value; check the columns taken")
-    if not whole.all():
+    if (lacking := counted & ~whole).any():
         note(
-            f"{table.path.name}: skipped {(~whole).sum()} of {len(whole)} rows, which lack a "
-            f"value; the first is line {table.lines[whole.argmin()]}"
+            f"{table.path.name}: skipped {lacking.sum()} of {len(whole)} rows, which lack a "
+            f"value; the first is line {table.lines[lacking.argmax()]}"
         )
     table = replace(table, values=table.values[whole], lines=table.lines[whole])
     values = np.hstack([read[name] for name in FORMS[form]])[whole]
@@ -82,6 +87,11 @@ def read_fabric(path: Path | str, columns: str | None = None) -> tuple[FabricSam
         return _from_eigenvalues(table, depth, values, None)
     if form in _SECOND_ANGLES:
         _refuse_hidden_radians(table, meanings, FORMS[form][:2], values[:, :2])
+    if form == "angles" and used["azimuth"] == table.named(EULER_ANGLES[0]):
+        note(
+            f"{table.path.name}: Bunge's first angle is 90 degrees more than the c-axis's azimuth, "
+            "so the fabric is turned by as much; leave out --columns to keep its direction"
+        )
     weights = read["weight"][whole, 0] if "weight" in read else np.ones(len(values))
     table.refuse(weights < 0, "a weight cannot be {:g}; check the columns taken", weights)
     return _from_grains(table, depth, _axes(table, form, values), weights)

@@ -74,7 +74,28 @@ def _sheets(path: Path, wanted: str | None) -> dict[str, list[list[str]]]:
             raise InputError(
                 f"{path} has no sheet {quoted(wanted)}; it has {listed(map(quoted, names[:12]))}"
             )
-        return {name: _rows(values[name], formulas[name]) for name in chosen}
+        sheets = {name: _rows(values[name], formulas[name]) for name in chosen}
+        if _has_merged_cells(path):  # which only the slower way of loading shows
+            whole = load_workbook(file)
+            for name, rows in sheets.items():
+                _repeat_merged_numbers(rows, whole[name].merged_cells.ranges)
+        return sheets
+
+
+def _has_merged_cells(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        sheets = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/.*xml", name)]
+        return any(b"mergeCell " in archive.read(name) for name in sheets)
+
+
+def _repeat_merged_numbers(rows: list[list[str]], ranges: Any) -> None:
+    """A sample's depth is often one tall cell beside its grains."""
+    for merged in ranges:
+        column, spanned = merged.min_col - 1, rows[merged.min_row - 1 : merged.max_row]
+        for row in spanned:
+            row += [""] * (column + 1 - len(row))
+            if is_number(number := spanned[0][column]):
+                row[column] = number
 
 
 def _rows(values: Any, formulas: Any) -> list[list[str]]:

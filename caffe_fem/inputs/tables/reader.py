@@ -47,7 +47,12 @@ def _cached(path: Path, stamp: tuple[int, ...]) -> Table:
 
 
 def _read(path: Path) -> Table:
-    lines = _lines(path)
+    return table_in(read_text(path, LARGEST, "crop or thin it, or use GeoTIFF or NetCDF"), path)
+
+
+def table_in(text: str, path: Path) -> Table:
+    """The table in a text that came from `path`. Its `notes` are left to the caller."""
+    lines = _lines(text, path)
     kept = [
         number
         for number, line in enumerate(lines)
@@ -118,12 +123,14 @@ def _body(
 
 def _is_footer(line: str, shape: Shape) -> bool:
     row = cells.split(line, shape.delimiter)
-    totals = r"(grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert):?"
+    totals = (
+        r"((grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert)|median|min(imum)?"
+        r"|max(imum)?|count|sd|std\.?( ?dev\.?)?|stdev|standard deviation):?"
+    )
     return bool(re.fullmatch(totals, row[0], re.IGNORECASE)) or not any(map(cells.is_number, row))
 
 
-def _lines(path: Path) -> list[str]:
-    text = read_text(path, LARGEST, "crop or thin it, or use GeoTIFF or NetCDF")
+def _lines(text: str, path: Path) -> list[str]:
     if not text.isascii():
         text = re.sub("[\u2212\u2013]", "-", text).replace("\u200b", "")
         text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
