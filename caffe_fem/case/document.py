@@ -33,6 +33,7 @@ _REPLACES = {
         "x",
         "y",
         "outline",
+        "feature",
         "cell_size",
         "bed",
         "surface",
@@ -40,7 +41,7 @@ _REPLACES = {
         "cells",
     ),
     ("geometry", "outline"): ("x", "y"),
-    ("geometry", "x"): ("outline", "cell_size"),
+    ("geometry", "x"): ("outline", "feature", "cell_size"),
 }
 _SYNTAX_CURES = {
     "[\u2018\u2019\u201c\u201d]": "use straight quotes",
@@ -172,6 +173,8 @@ def _drop_replaced(document: Document, parts: tuple[str, ...], value: Any) -> No
     if not isinstance(owner, dict) or value is None:
         return
     dropped: Iterable[str] = _REPLACES.get(parts, ())  # type: ignore[arg-type]
+    if parts == ("geometry", "mesh") and "mesh" in owner:  # a footprint keeps its heights
+        return
     if parts[0] == "boundaries" and parts[2:] == ("type",) and value != owner.get("type"):
         earlier = schema.BOUNDARY_TYPES.get(str(owner.get("type")))
         dropped = (earlier and earlier.keys) or ()

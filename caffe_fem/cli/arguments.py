@@ -55,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("name", metavar="NAME", nargs="?")
     _add_run_options(demo)
 
-    check = command("check", "validate a case and its files; print its size and expected memory")
+    check = command("check", "validate a case and its files; print its size, extent and values")
     check.add_argument("case", metavar="CASE.toml")
     _add_overrides(check)
     check.add_argument("--json", action="store_true", help="print JSON")

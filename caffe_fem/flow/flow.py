@@ -180,7 +180,7 @@ class Flow:
             yield
 
     def _set_up(self, problem: FlowProblem, domain: Domain, case: Case | None) -> None:
-        memory.require_room_on(problem, domain)
+        memory.require_room_on(problem, domain, bool(case and case.output.errors))
         self._comm, self._case = domain.comm, case
         self._coupling = Coupling(problem, domain)
         self._simulation = Simulation(self._coupling)
@@ -299,7 +299,7 @@ class Flow:
             with flow.timed("figures"), together(self._comm):
                 if self._comm.rank == 0:
                     draw_flow(folder, output.measured, output.cores, output.reference)
-        details = self._outcome.details | {"memory": memory.report(flow, figures)}
+        details = self._outcome.details | {"memory": memory.report(flow, figures, output.errors)}
         return replace(self._outcome, seconds=dict(flow.seconds), details=details)
 
 

@@ -26,10 +26,14 @@ _DRAWING_BYTES = 105e6  # on the first rank, which reuses what the solvers have 
 _BYTES_PER_POINT = 1500  # gradients, advection blocks and the like
 _COUPLING_BYTES_PER_POINT = 1500  # smoothing and the Picard loop's history
 _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 2.2, 5.0, 4.0
+# Shares of what the solvers need:
+_GIVEN_FLOW = 0.1  # of the Stokes solver's
+_COLUMN_INFLOW = 0.73  # of the fabric's
+_COMPANION, _COARSE_COMPANION = 1.0, 0.15  # of all, for the runs behind the error bars
 
 
 def expected_bytes(
-    problem: FlowProblem, cell_type: str, cells: int, layers: int | None, ranks: int
+    problem: FlowProblem, cell_type: str, cells: int, layers: int | None, ranks: int, errors: bool
 ) -> int:
     """The peak of all ranks together."""
     model, copies = problem.fabric, _COPIES_STEADY
@@ -37,6 +41,8 @@ def expected_bytes(
         copies += _COPIES_IN_LOOPS
     if problem.time:
         copies += _COPIES_IN_TIME
+    if model.inflow == "column" and model.evolves:
+        copies *= 1 + _COLUMN_INFLOW
     size = 15
     if model.model == "sphere":
         mirrored = cell_type in ("triangle", "quadrilateral") and is_mirror_symmetric(model.a2)
@@ -45,25 +51,32 @@ def expected_bytes(
     if model.model != "isotropic" or problem.heat:
         per_point += _COUPLING_BYTES_PER_POINT
     stokes = stokes_bytes(cell_type, cells, layers, problem.solver.linear)
-    return int(ranks * _LIBRARY_BYTES + stokes + cells * _POINTS[cell_type] * per_point)
+    solvers = stokes * (_GIVEN_FLOW if problem.velocity else 1)
+    solvers += cells * _POINTS[cell_type] * per_point
+    if errors:
+        is_coarse = problem.time or model.model == "isotropic"
+        solvers *= 1 + (_COARSE_COMPANION if is_coarse else _COMPANION)
+    return int(ranks * _LIBRARY_BYTES + solvers)
 
 
-def expected_bytes_of(flow: Coupling, ranks: int, figures: bool) -> int:
+def expected_bytes_of(flow: Coupling, ranks: int, figures: bool, errors: bool) -> int:
     """Collective."""
     domain = flow.domain
     cells = flow.domain.comm.allreduce(domain.owned_cells)
-    solving = expected_bytes(flow.problem, domain.cell.name, cells, domain.layer_count, ranks)
+    solving = expected_bytes(
+        flow.problem, domain.cell.name, cells, domain.layer_count, ranks, errors
+    )
     return max(solving, int(ranks * _LIBRARY_BYTES + figures * _DRAWING_BYTES))
 
 
-def report(flow: Coupling, figures: bool) -> dict[str, Any]:
+def report(flow: Coupling, figures: bool, errors: bool) -> dict[str, Any]:
     """Collective."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     return {
         "peak_bytes_per_rank": flow.domain.comm.allreduce(peak, MPI.MAX),
         "peak_bytes": flow.domain.comm.allreduce(peak),
-        "expected_bytes": expected_bytes_of(flow, flow.domain.comm.size, figures),
+        "expected_bytes": expected_bytes_of(flow, flow.domain.comm.size, figures, errors),
     }
 
 
@@ -76,22 +89,28 @@ def require_room(problem: FlowProblem, comm: Comm) -> None:
         _require_room(problem, cell_type, cell_count(geometry), geometry.cells[-1], comm)
 
 
-def require_room_on(problem: FlowProblem, domain: Domain) -> None:
+def require_room_on(problem: FlowProblem, domain: Domain, errors: bool) -> None:
     """Collective."""
     cells = domain.comm.allreduce(domain.owned_cells)
-    _require_room(problem, domain.cell.name, cells, domain.layer_count, domain.comm)
+    _require_room(problem, domain.cell.name, cells, domain.layer_count, domain.comm, errors)
 
 
 def _require_room(
-    problem: FlowProblem, cell_type: str, cells: int, layers: int | None, comm: Comm
+    problem: FlowProblem,
+    cell_type: str,
+    cells: int,
+    layers: int | None,
+    comm: Comm,
+    errors: bool = False,
 ) -> None:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     at_hand = comm.allreduce(_node_bytes() / node.size, MPI.MIN) * comm.size
     node.Free()
-    needed = expected_bytes(problem, cell_type, cells, layers, comm.size)
+    needed = expected_bytes(problem, cell_type, cells, layers, comm.size, errors)
     if needed > at_hand:
         key = "geometry.cells" if layers else "geometry.mesh" if problem.geometry else "mesh"
         finer = ", a lower fabric.refinement" if problem.fabric.model == "sphere" else ""
+        finer += ", output.errors = false" * errors
         raise InputError(
             f"{key}: {cells:,} cells need about {needed / 1e9:,.1f} GB of memory, and "
             f"{at_hand / 1e9:,.1f} GB are at hand. Use fewer cells{finer} or more nodes; or set "

@@ -1,11 +1,9 @@
-"""Run a flow into a folder. Only solving and checking need DOLFINx."""
-
-from typing import Any
+"""Run a flow into a folder. Only solving needs DOLFINx."""
 
 from caffe_fem.case.loading import stored_output
 from caffe_fem.case.output import LongitudeLatitude
 from caffe_fem.messages import about
-from caffe_fem.parallel import Comm, together
+from caffe_fem.parallel import together
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.flow import draw_flow, flow_misfit
@@ -27,24 +25,6 @@ def solve(problem: FlowProblem, context: RunContext) -> Outcome:
         if output.measured and folder.is_writer and not outcome.status:
             outcome.details.update(flow_misfit(folder.path, output.measured, output.cores))
     return outcome
-
-
-def check(problem: FlowProblem, comm: Comm) -> dict[str, Any]:
-    """Build the problem and evaluate its fields, without solving. Collective."""
-    from caffe_fem.flow import memory
-    from caffe_fem.flow.coupling import Coupling
-    from caffe_fem.flow.flow import meshed
-
-    memory.require_room_on(problem, domain := meshed(problem, comm))
-    flow = Coupling(problem, domain)
-    flow.check_fields()
-    sphere = flow.fabric.representation.sphere
-    return {
-        "cells": comm.allreduce(flow.points.owned),
-        "unknowns": flow.stokes.unknowns,
-        "directions": sphere.size if sphere else 0,
-        "memory_bytes": memory.expected_bytes_of(flow, ranks=1, figures=True),
-    }
 
 
 def redraw(folder: OutputFolder) -> None:

@@ -199,3 +199,9 @@ def test_ice_goes_around_a_nunatak_and_keeps_its_volume(write):
 def test_a_box_in_degrees_is_refused(load, keys):
     with pytest.raises(InputError, match=r"geometry\.x.* look like degrees"):
         load("flow", *(f"geometry.{key}" for key in keys))
+
+
+def test_another_footprint_keeps_the_heights(write):
+    case = write(f'kind = "flow"\n[geometry]\nmesh = "a.geo"\n{HEIGHTS}', "case.toml")
+    geometry = load_case(case, {"geometry.mesh": str(write(PLAIN, "b.geo"))}).problem.geometry
+    assert (geometry.mesh.name, geometry.bed, geometry.cells) == ("b.geo", 2000, (2,))

@@ -10,7 +10,6 @@ from caffe_fem.geometry.names import ENDS
 from caffe_fem.messages import nearest
 from caffe_fem.parameters.boundaries import (
     Boundary,
-    Constraint,
     Cryostatic,
     Free,
     NoSlip,
@@ -22,22 +21,9 @@ from caffe_fem.stokes.quadrature import Condition
 
 def resolve(domain: Domain, given: Mapping[str, Boundary], ice: Ice) -> dict[str, Condition]:
     """A condition for every boundary of the mesh, with the defaults filled in. Collective."""
-    for name in given:
-        _check_name(domain, name)
     resolved = {}
-    for name in sorted(domain.tags, key=lambda name: domain.tags[name]):
-        table = "sides" if name not in given and name in domain.sides and "sides" in given else name
-        default = NoSlip() if name in domain.beds else Free() if name in domain.surfaces else None
-        boundary, key = given.get(table, default or Cryostatic()), f"boundaries.{table}"
+    for name, (key, boundary) in with_defaults(domain, given, ice).items():
         constraint = boundary.constraint(ice)
-        if _is_axis(domain, name):
-            if name not in given or not constraint:
-                boundary, constraint = Slip(), Constraint()
-            elif constraint.flux is not None:
-                raise InputError(
-                    f"{key}: the flow tube has no width here, so no ice can leave; "
-                    'use type = "slip"'
-                )
         if constraint and constraint.velocity and len(constraint.velocity) != domain.dimension:
             raise InputError(
                 f"{key}.value: has {len(constraint.velocity)} components, but this run is "
@@ -45,6 +31,29 @@ def resolve(domain: Domain, given: Mapping[str, Boundary], ice: Ice) -> dict[str
             )
         resolved[name] = Condition(key, constraint, boundary.traction(ice, domain.tilt))
     return resolved
+
+
+def with_defaults(
+    domain: Domain, given: Mapping[str, Boundary], ice: Ice
+) -> dict[str, tuple[str, Boundary]]:
+    """For each boundary, the table of a case file that sets it, and its type. Collective."""
+    for name in given:
+        _check_name(domain, name)
+    chosen = {}
+    for name in sorted(domain.tags, key=lambda name: domain.tags[name]):
+        table = "sides" if name not in given and name in domain.sides and "sides" in given else name
+        default = NoSlip() if name in domain.beds else Free() if name in domain.surfaces else None
+        boundary, key = given.get(table, default or Cryostatic()), f"boundaries.{table}"
+        if _is_axis(domain, name):
+            if name not in given or not (constraint := boundary.constraint(ice)):
+                boundary = Slip()
+            elif constraint.flux is not None:
+                raise InputError(
+                    f"{key}: the flow tube has no width here, so no ice can leave; "
+                    'use type = "slip"'
+                )
+        chosen[name] = key, boundary
+    return chosen
 
 
 def _is_axis(domain: Domain, name: str) -> bool:
