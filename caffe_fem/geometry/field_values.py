@@ -18,7 +18,7 @@ def sample(comm: Comm, field: Field, at: Variables, key: str) -> Array:
         notes.append(record.getMessage())
         return False
 
-    LOG.addFilter(keep)
+    LOG.filters.insert(0, keep)  # or a list of notes would count them as told already
     try:
         with together(comm):
             values = evaluate(field if at["x"].size else 0.0, at)

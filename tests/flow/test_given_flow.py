@@ -146,3 +146,8 @@ def test_keys_without_effect_get_notes_and_conflicts_are_refused(flow_of):
         flow_of({"velocity.accumulation": 0.1, "time": {"end": 1, "accumulation": 0.1}})
     with pytest.raises(InputError, match=r"differs by 0\.4 m/yr between the periodic ends"):
         flow_of({"geometry.periodic": ["x"], "geometry.cells": [3, 1]})
+
+
+def test_what_a_field_notes_on_the_mesh_reaches_the_user(flow_of, caplog):
+    flow_of({"heat": {"surface_temperature": "-20 + 0.0051 * x", "strain_heating": False}}).solve()
+    assert caplog.text.count("rises above 0") == 1
