@@ -8,6 +8,7 @@ from caffe_fem.inputs.crs import refuse_if_degrees
 from caffe_fem.inputs.elevation import LARGEST_GAP
 from caffe_fem.inputs.fabric_columns import NAMES, depths
 from caffe_fem.inputs.grids import grid_field, is_grid, table_map
+from caffe_fem.inputs.grids.gaps import REACH, bridges_gaps
 from caffe_fem.inputs.histories import along_time, time_column
 from caffe_fem.inputs.profiles import column_values, columns_of_numbers, profile, value_column
 from caffe_fem.inputs.quantities import USUAL_NAMES
@@ -175,7 +176,8 @@ class _AlongX:
         after = np.clip(np.searchsorted(table, x), 1, len(table) - 1)
         outside = (x < table[0]) | (x > table[-1])
         distance = np.minimum(abs(x - table[after - 1]), abs(x - table[after]))
-        gap = np.where(outside | self._is_hole[after - 1], distance, 0.0)
+        reach = REACH * np.ptp(self._request.x or table) * bridges_gaps(self._request)
+        gap = np.where(outside | (self._is_hole[after - 1] & (distance > reach)), distance, 0.0)
         if (gap > LARGEST_GAP * self._spacing * (1 + 1e-9)).any():
             remark = self._remark or (
                 f"The data span x = {table[0]:.8g} to {table[-1]:.8g}; extend them or shrink "

@@ -12,6 +12,7 @@ from caffe_fem.inputs import crs
 from caffe_fem.inputs.coordinates import LATITUDE, LONGITUDE
 from caffe_fem.inputs.elevation import Grid, Map, distinct_points, span_of
 from caffe_fem.inputs.grids.files import GridFile, system_of
+from caffe_fem.inputs.grids.gaps import REACH, bridged, bridges_gaps
 from caffe_fem.inputs.grids.layout import Layout, Reader, Window
 from caffe_fem.inputs.grids.pixels import Pixels, averaged, read_pixels
 from caffe_fem.inputs.grids.placement import (
@@ -29,7 +30,7 @@ from caffe_fem.inputs.tables import Table
 from caffe_fem.inputs.units import conversion
 from caffe_fem.inputs.voids import Cleaning, without_scattered_voids
 from caffe_fem.messages import about, note, quoted
-from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.fields import Array, Variables
 
 
 def grid_field(request: Request) -> Lookup:
@@ -126,6 +127,11 @@ def _gridded(
         note(f"{request.source} holds only zeros under the mesh; check that they are no void")
     _note_reprojection(request, frame)
     values = finished(pixels.values)
+    gaps = np.isnan(values) & bridges_gaps(request)
+    if gaps.any():
+        reach = REACH * float(np.max(extent.high - extent.low))
+        values = bridged(values, plan.block * plan.pixel, reach)
+        remark = f"Gaps in a velocity are filled only up to {reach:.4g} m from its data. {remark}"
     if any(plan.radii) or plan.block > 1:
         values = averaged(values, axes, plan.radii)
         widths = [(2 * r + 1) * plan.block * s for r, s in zip(plan.radii, plan.pixel, strict=True)]
@@ -133,10 +139,15 @@ def _gridded(
             f"{request.source} is much finer than the mesh, so it is averaged over "
             f"{widths[0]:.4g} x {widths[1]:.4g} m"
         )
-    if places is None:
-        field = _on_axes(request.source, placement, plan, axes, values, remark)
-    else:
-        field = Map(request.source, lambda: (places.reshape(-1, 2), values.ravel()), remark=remark)
+
+    def as_map(values: Array) -> Map:
+        if places is None:
+            return _on_axes(request.source, placement, plan, axes, values, remark)
+        return Map(request.source, lambda: (places.reshape(-1, 2), values.ravel()), remark=remark)
+
+    field: Callable[[Variables], Array] = as_map(values)
+    if gaps.any():
+        field = partial(_noting_gaps, request.source, field, as_map(gaps.astype(float)))
     # Smaller grids are hashed with their whole file, as stored checkpoints have them.
     is_large = prod(layout.shape) * layout.records > MOST_KEPT
     return Lookup(
@@ -145,6 +156,18 @@ def _gridded(
         axes=_vector_axes(frame, layout.labels),
         window_digest=pixels.digest + repr((plan.window, layout.unit)) if is_large else None,
     )
+
+
+def _noting_gaps(
+    source: str, field: Callable[[Variables], Array], gaps: Map, at: Variables
+) -> Array:
+    values = field(at)
+    if (gaps(at) > 0.5).any():
+        note(
+            f"{source} has gaps under the mesh, which are filled smoothly from their rims. The "
+            "strain there is a guess, and so is the fabric of ice that has passed through them"
+        )
+    return values
 
 
 def _on_axes(
