@@ -106,16 +106,20 @@ def _variants(flow: Coupling) -> Iterator[_Variant]:
 
 
 def _coarser(geometry: Geometry) -> Geometry:
-    if not isinstance(geometry, Extrusion):
-        if geometry.path.suffix.lower() != ".geo":
+    if path := geometry.mesh if isinstance(geometry, Extrusion) else geometry.path:
+        if path.suffix.lower() != ".geo":
             raise CaffeError("a .msh file cannot be coarsened. Compare with a finer one.")
-        return replace(geometry, size_factor=2 * geometry.size_factor)
+        geometry = replace(geometry, size_factor=2 * geometry.size_factor)
+    if not isinstance(geometry, Extrusion):
+        return geometry
     cells = tuple(math.ceil(count / 2) for count in geometry.cells)
     return replace(geometry, cells=cells, cell_size=geometry.cell_size and 2 * geometry.cell_size)
 
 
 def _finer(geometry: Geometry) -> str:
+    factor = f"geometry.size_factor = {geometry.size_factor / 2:g}"
     if not isinstance(geometry, Extrusion):
-        return f"geometry.size_factor = {geometry.size_factor / 2:g}"
+        return factor
     size = f" and geometry.cell_size = {geometry.cell_size / 2:g}" if geometry.cell_size else ""
+    size = f" and {factor}" if geometry.mesh else size
     return f"geometry.cells = {[2 * count for count in geometry.cells]}{size}"

@@ -21,8 +21,8 @@ from caffe_fem.parameters.geometry import HIGHEST, MeshFile
 
 Table = dict[str, Any]
 
-_LEAST_SECTION, _TALLEST_SECTION = 5.0, 5000.0  # m
-_STEEPEST_SECTION = 0.3  # height over length
+_LEAST_SECTION, _TALLEST_SECTION = 5.0, 2000.0  # m
+_STEEPEST_SECTION = 0.1  # height over length
 _IF_A_MAP = (
     "If it is a footprint in map view, give geometry.bed, geometry.surface and "
     "geometry.cells = [layers] too, and it is extruded"
@@ -108,7 +108,10 @@ def _check_place(cells: Cells, nodes: Array, name: str) -> None:
         if high - low < _LEAST_SECTION:
             refuse_if_degrees(nodes, f"project them to metres. {_IF_A_MAP}")
         if high - low > min(_TALLEST_SECTION, _STEEPEST_SECTION * np.ptp(nodes[..., 0])):
-            note(f"{name} is read as a vertical x-z section, {heights}. {_IF_A_MAP}.")
+            note(
+                f"{name} is read as a vertical x-z section, {heights}. {_IF_A_MAP}; if not, "
+                "groups named bed and surface end this note."
+            )
 
 
 def _coordinates(cell: ReferenceCell, cells: Cells) -> Array:
