@@ -158,7 +158,7 @@ class FieldMaker:
             span=self.span,
         )
         lookup = file_field(request)
-        self.site.lookups.append((request.path, lookup))
+        self.site.lookups.append((request, lookup))
         return lookup
 
 

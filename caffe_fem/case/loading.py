@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -11,9 +12,9 @@ from caffe_fem.case.document import Overrides, as_toml, overridden, read_documen
 from caffe_fem.case.keys import Document, Key
 from caffe_fem.case.output import Output, build_output
 from caffe_fem.case.problems import Problem, build_problem
-from caffe_fem.case.site import reading
+from caffe_fem.case.site import files_of_fields, reading
 from caffe_fem.case.validation import checked, spelt_out, validated
-from caffe_fem.messages import about, collected_notes
+from caffe_fem.messages import about, collected_notes, listed, note, silenced
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.problems import FlowProblem
 
@@ -30,6 +31,7 @@ class Case:
     given: Document = field(repr=False)  # only the keys that the user gave
     crs: str | None = field(default=None, repr=False)  # of x and y, as text that pyproj reads
     _windows: dict[str, str] = field(default_factory=dict, repr=False)  # of the largest grids
+    _averaged: tuple[str, ...] = field(default=(), repr=False)  # the keys whose grids are
 
     @property
     def kind(self) -> str:
@@ -73,8 +75,26 @@ class Case:
         if "time" in physical:
             time = {"accumulation": None, **physical["time"]}
             physical["time"] = {k: time[k] for k in time.keys() - {"end", "step", "output_every"}}
-        text = json.dumps(with_paths(physical, contents), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+        physical = with_paths(physical, contents)
+        for _, given in files_of_fields(physical):
+            given.pop("average", None)  # what counts is whether it had an effect
+        digest = hashlib.sha256(json.dumps(physical, sort_keys=True).encode()).hexdigest()
+        return " ".join([digest, *self._averaged])
+
+
+def averaged_as(case: Case, digest: str, prefix: str = "") -> Case:
+    """Of the keys under `prefix`, average only those that a stored run's digest lists."""
+    keys = [key for key in case._averaged if key.startswith(prefix) and key not in digest.split()]
+    if not keys:
+        return case
+    document = deepcopy(case.given)
+    for name, given in files_of_fields(document):
+        if name in keys:
+            given["average"] = False
+    with silenced():
+        changed = _case(case.path, document, ())
+    note(f"The stored run did not average {listed(keys)}, so this one does not either")
+    return replace(changed, notes=case.notes)
 
 
 def load_case(path: Path | str, overrides: Overrides = ()) -> Case:
@@ -100,7 +120,8 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
         settings["boundaries"] |= rules.default_boundaries(settings)
         if problem.heat and "frictional_heating" not in given["heat"]:
             problem = replace(problem, heat=replace(problem.heat, frictional_heating=None))
-    return Case(path, problem, output, tuple(notes), settings, given, crs, site.window_digests())
+    read = site.window_digests(), site.averaged_keys()
+    return Case(path, problem, output, tuple(notes), settings, given, crs, *read)
 
 
 def stored_output(folder: Path) -> Output:

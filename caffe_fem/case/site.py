@@ -15,7 +15,7 @@ from caffe_fem.inputs.child_process import children_kept
 from caffe_fem.inputs.crs import note_stretch, run_system
 from caffe_fem.inputs.grids import declared_system
 from caffe_fem.inputs.outlines import declared_crs, read_outline
-from caffe_fem.inputs.request import Extent, FileOptions, Lookup
+from caffe_fem.inputs.request import Extent, FileOptions, Lookup, Request
 from caffe_fem.messages import about, silenced
 from caffe_fem.parameters.fields import Array
 
@@ -25,7 +25,7 @@ _NODES_IN_A_CELL = 2  # along each side, as cells are of degree 2
 class CaseSite:
     def __init__(self, document: Document) -> None:
         self._document, self._geometry = document, document.get("geometry", {})
-        self.lookups: list[tuple[Path, Lookup]] = []  # what fields have read so far
+        self.lookups: list[tuple[Request, Lookup]] = []  # what fields have read so far
 
     @cached_property
     def crs(self) -> str | None:
@@ -40,7 +40,7 @@ class CaseSite:
         if "outline" in self._geometry:
             with about("geometry.outline"):
                 found[self._geometry["outline"]] = declared_crs(Path(self._geometry["outline"]))
-        for name, given in _files_of_fields(self._document):
+        for name, given in files_of_fields(self._document):
             with about(name):
                 system = declared_system(
                     Path(given["file"]), options_of(given), self.quantity(name)
@@ -101,9 +101,12 @@ class CaseSite:
     def window_digests(self) -> dict[str, str]:
         """By file, for those that are known by the part read, as hashing them would take long."""
         digests: dict[str, list[str]] = {}
-        for path, lookup in self.lookups:
-            digests.setdefault(str(path), []).append(lookup.window_digest or "")
+        for request, lookup in self.lookups:
+            digests.setdefault(str(request.path), []).append(lookup.window_digest or "")
         return {path: " ".join(sorted(each)) for path, each in digests.items() if all(each)}
+
+    def averaged_keys(self) -> tuple[str, ...]:
+        return tuple(sorted({request.key for request, lookup in self.lookups if lookup.averaged}))
 
     def note_stretch(self) -> None:
         is_at_hand = {"y", "outline"} & self._geometry.keys() or "extent" in vars(self)
@@ -115,15 +118,15 @@ def options_of(given: Document) -> FileOptions:
     return FileOptions(**{name: value for name, value in given.items() if name != "file"})
 
 
-def _files_of_fields(value: Any, name: str = "") -> Iterator[tuple[str, Document]]:
+def files_of_fields(value: Any, name: str = "") -> Iterator[tuple[str, Document]]:
     if isinstance(value, list):
         for number, item in enumerate(value, 1):
-            yield from _files_of_fields(item, f"{name}[{number}]")
+            yield from files_of_fields(item, f"{name}[{number}]")
     elif isinstance(value, dict) and name not in ("solver", "output"):
         if "." in name and isinstance(value.get("file"), str):
             yield name, value
         for key, item in value.items():
-            yield from _files_of_fields(item, f"{name}.{key}".removeprefix("."))
+            yield from files_of_fields(item, f"{name}.{key}".removeprefix("."))
 
 
 _BEING_READ: ContextVar[CaseSite | None] = ContextVar("site", default=None)

@@ -41,6 +41,8 @@ def distinct_points(x: Array, y: Array, values: Array, source: str) -> tuple[Arr
     """(n, 2) points that span an area, with their values."""
     x, y, values = (np.asarray(array, dtype=float) for array in (x, y, values))
     placed = np.isfinite(x) & np.isfinite(y)
+    if not placed.all():
+        note(f"{source}: skipped {(~placed).sum()} of {placed.size} rows, which lack a coordinate")
     x, y, values = x[placed], y[placed], without_marks(values[placed])
     if np.isnan(values).all():
         raise InputError(f"{source}: every value is marked as missing; give a file with data")

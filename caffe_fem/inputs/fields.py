@@ -124,7 +124,8 @@ def _horizontal_axes(request: Request, table: Table) -> list[int]:
     chosen = None if request.options.column is None else table.find(request.options.column)
     if distance and (flowline or not (x and y)):
         return distance[:1]
-    if x and y and len(numeric) > 2 and chosen != y[0]:
+    has_third = len(numeric) > 2 or (not flowline and len(table.headings) > 2)
+    if x and y and has_third and chosen != y[0]:
         return [x[0], y[0]]
     may_be_map = not x and len(numeric) > 2 and chosen != numeric[1]
     if may_be_map and _is_map(table, numeric[:2], flowline):

@@ -42,8 +42,10 @@ def value_column(request: Request, table: Table, axes: list[int]) -> int:
         refuse_thickness(request, table.label(others[0]), [texts[others[0]]])
         if not is_another_height(request, [texts[others[0]]]):
             return others[0]
-    for column in columns_of_numbers(table):
+    for column in columns_of_numbers(table) if others else table.faults:
         table.require_numbers(column)
+    if not others:
+        raise InputError(f"{table.path} has no values beside its coordinates; fill them in")
     raise InputError(
         f"{table.path} has {table.contents}; say which holds the values, "
         f"as in {{ file = ..., column = {table.numeric[-1] + 1} }}"

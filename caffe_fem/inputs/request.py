@@ -67,4 +67,5 @@ class Lookup:
     names: tuple[str, ...]  # of the variables that it reads
     times: tuple[float, ...] = ()  # of its rows
     axes: str | None = None  # the system along whose axes a vector would lie, if not the run's
+    averaged: bool = False
     window_digest: str | None = None  # of the part read, for a file too large to hash

@@ -59,13 +59,19 @@ def read_checkpoint(
     return arrays, store.manifest["attributes"]
 
 
-def _open(path: Path, fingerprint: str, name: str) -> Store | None:
+def stored_digest(path: Path) -> str | None:
+    """Of the case whose checkpoint is in the folder `path`, if there is one."""
+    store = _open(path, None, CHECKPOINT)
+    return store.manifest["attributes"].get("case") if store else None
+
+
+def _open(path: Path, fingerprint: str | None, name: str) -> Store | None:
     if path.name == name and (path / MANIFEST).exists():
         path = path.parent
     if not (path / name / MANIFEST).exists():
         return None
     store = Store(path / name, "Restore it from a copy" + _AFRESH[name])
-    if store.manifest["fingerprint"] != fingerprint:
+    if fingerprint and store.manifest["fingerprint"] != fingerprint:
         raise _other_mesh(store)
     return store
 

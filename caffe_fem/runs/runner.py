@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from caffe_fem.case.document import Overrides
-from caffe_fem.case.loading import Case, as_case
+from caffe_fem.case.loading import Case, as_case, averaged_as
 from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.messages import about, collected_notes, gather_notes, note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.progress import Step
+from caffe_fem.results.checkpoint import stored_digest
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.summary import STUDIES, Outcome
 from caffe_fem.runs.context import RunContext
@@ -88,6 +89,8 @@ def run_study(
     ):
         if resume and not is_flow:
             note(f"a {case.kind} keeps no checkpoint, so it starts from the beginning")
+        if is_flow:
+            case = _as_stored(case, path if resume else None, start, comm)
         folder.start_run(
             case.kind, case.to_toml(path), inputs=case.files(), resume=resume, start_from=start
         )
@@ -100,6 +103,15 @@ def run_study(
             summary.fail(error)
             raise
         return Result(path, summary.finish(outcome, stop.signal))
+
+
+def _as_stored(case: Case, resumed: Path | None, start: Path | None, comm: Comm | None) -> Case:
+    """A checkpoint from before grids were averaged belongs to the mesh of the plain grids."""
+    with together(comm), about(case.path):
+        for folder, keys in ((resumed, ""), (start, "geometry.")):
+            if folder and (digest := stored_digest(folder)):
+                return averaged_as(case, digest, keys)
+    return case
 
 
 def _check_start(case: Case, start: Path | None, comm: Comm | None) -> None:

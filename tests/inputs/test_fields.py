@@ -90,6 +90,8 @@ def test_a_short_gap_takes_the_nearest_value_with_a_note(bed, caplog):
         ("distance,thickness\n0,1\n2000,1\n", (), "is a thickness, not a bed"),
         ("x,elevation,bed_error\n0,1,7\n2000,1,7\n", (), "say which holds the values"),
         ("x,depth to bedrock\n0,1\n2000,1\n", (), "is a depth, not a height"),
+        ("x,y,bed\n0,0,\n2000,5,\n", IN_3D, "no values beside its coordinates"),
+        ("x,y,bed\n0,0,1 masl\n2000,5,2 masl\n", IN_3D, "line 2: '1 masl'"),
         (PLANE, (), "covers x and y"),
         ("".join(f"{x} {y}\n" for x in (0, 2000) for y in range(4)), (), "several values"),
     ],

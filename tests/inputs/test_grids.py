@@ -3,7 +3,7 @@ import importlib.util
 import numpy as np
 import pytest
 
-from caffe_fem import InputError
+from caffe_fem import InputError, run
 from caffe_fem.inputs.grids import pixels
 from caffe_fem.inputs.grids.placement import Rectilinear
 from caffe_fem.inputs.voids import Cleaning, without_voids
@@ -338,3 +338,19 @@ def test_a_gmsh_mesh_gives_the_window(site, write, tmp_path):
     rough = geotiff(tmp_path / "a.tif", ROUGH)
     case = site(geometry__mesh=write(script, "box.geo"), ice__enhancement_base=rough)
     assert case.problem.ice.enhancement_base(AT) == pytest.approx(plane(**AT))
+
+
+@pytest.mark.slow
+def test_a_run_from_before_grids_were_averaged_goes_on(site, write, tmp_path):
+    pytest.importorskip("dolfinx")
+    keys = {"geometry.cells": [2, 1, 1], "fabric.model": "isotropic", "ice.exponent": 1}
+    keys |= {"ice.rate_factor": 0.01, "geometry.bed": {"file": write(esri(ROUGH))}}
+    case, options = site(**keys), {"figures": False}
+    plain = case.with_overrides({"geometry.bed.average": False})
+    assert case.digest() == f"{plain.digest()} geometry.bed"
+    run(plain, tmp_path / "old", **options)
+    for result in (
+        run(case, tmp_path / "old", resume=True, **options),
+        run(case, tmp_path / "new", start_from=tmp_path / "old", **options),
+    ):
+        assert any("did not average geometry.bed" in note for note in result.summary["notes"])

@@ -60,6 +60,7 @@ def test_tables_that_have_another_meaning_keep_it(snow, header):
     "text",
     [
         "acc,year\n1,-2000\n3,0\n",
+        "T [K],acc,age\n250,3,0\n240,1,2000\n",
         "Sample,Age,acc\n1,0,3\n2,2000,1\n",
         "year,lat,lon,acc\n-2000,-75,123,1\n0,-75,123,3\n",
     ],

@@ -132,7 +132,7 @@ def _gridded(
         reach = REACH * float(np.max(extent.high - extent.low))
         values = bridged(values, plan.block * plan.pixel, reach)
         remark = f"Gaps in a velocity are filled only up to {reach:.4g} m from its data. {remark}"
-    if any(plan.radii) or plan.block > 1:
+    if is_averaged := any(plan.radii) or plan.block > 1:
         values = averaged(values, axes, plan.radii)
         widths = [(2 * r + 1) * plan.block * s for r, s in zip(plan.radii, plan.pixel, strict=True)]
         note(
@@ -154,6 +154,7 @@ def _gridded(
         field,
         ("x", "y"),
         axes=_vector_axes(frame, layout.labels),
+        averaged=is_averaged,
         window_digest=pixels.digest + repr((plan.window, layout.unit)) if is_large else None,
     )
 
