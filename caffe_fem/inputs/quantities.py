@@ -8,7 +8,14 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.request import Request
 from caffe_fem.inputs.tables.units import Heading
-from caffe_fem.inputs.units import CELSIUS, WATER_EQUIVALENT, conversion, is_plain_number, plain
+from caffe_fem.inputs.units import (
+    CELSIUS,
+    WATER_EQUIVALENT,
+    conversion,
+    is_plain_number,
+    is_unit,
+    plain,
+)
 from caffe_fem.messages import note, quoted
 from caffe_fem.parameters.fields import Array
 
@@ -78,6 +85,15 @@ def refuse_thickness(request: Request, what: str, labels: Sequence[str]) -> None
             f"{request.path} is named like a thickness; {cure}. If it is a {request.quantity} "
             "after all, choose its `column` or `variable`, by name or number"
         )
+
+
+def unit_in_labels(request: Request, labels: Sequence[str]) -> str:
+    """As in the name bed_ft. A description may end in any word, so the unit has to fit."""
+    for unit in filter(is_unit, (Heading.of(label).unit for label in labels)):
+        wanted = _unit_for(unit, request.density) if request.unit is None else request.unit
+        if conversion(unit, wanted, request.density):
+            return unit
+    return ""
 
 
 def in_run_terms(

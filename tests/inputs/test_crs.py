@@ -57,13 +57,19 @@ def as_text(header, x, y, values):
         ("EPSG:32633", 100),
         ("EPSG:23032", 100),
         ("EPSG:4326", 0.001),
-        ("+proj=utm +zone=32 +datum=WGS84 +units=us-ft", 300),
     ],
 )
 def test_a_grid_is_reprojected(site, tmp_path, system, step):
     case = site(geometry__bed=tiff_in(tmp_path / "a.tif", system, step), geometry__crs=UTM)
     assert_is_the_plane(case, 1e-3)
     assert case.crs == UTM
+
+
+def test_a_map_in_feet_must_state_the_unit_of_its_heights(site, tmp_path):
+    file = tiff_in(tmp_path / "a.tif", "+proj=utm +zone=32 +datum=WGS84 +units=us-ft", 300)
+    assert_is_the_plane(site(geometry__bed=file | {"unit": "m"}), 1e-3)
+    with pytest.raises(InputError, match="its x and y are in feet"):
+        site(geometry__bed=file)
 
 
 def test_the_system_is_the_one_projected_that_files_declare(site, tmp_path):

@@ -39,6 +39,10 @@ LAYOUTS = {
     "feet": on_axes(BED / 0.3048, units="ft"),
     "down": on_axes(-BED, name="depth", units="m", positive="down"),
     "with errors": on_axes(BED, name="bedmap3_bed") | {"bed_uncertainty": ("y x", 0 * BED, {})},
+    "unit in the name": on_axes(BED / 0.3048, name="bed_ft"),
+    "own dimensions": {"x": ("a", XS, M), "y": ("b", YS, M), "bed": ("c d", BED.T, {})},
+    "described": {"bed": ("a b", BED.T, {}), "a": ("a", XS / 1e3, {"long_name": "Easting (km)"})}
+    | {"b": ("b", YS / 1e3, {"long_name": "Northing (km)"})},
     "group": on_axes(BED, name="dem/h"),
 }
 
@@ -76,6 +80,16 @@ def test_geotiffs_are_scaled_and_may_be_turned(site, tmp_path):
     i, j = np.meshgrid(np.arange(90) + 0.5, np.arange(90)[::-1] + 0.5)
     values = plane(a * i + b * j + c, d * i + e * j + f)
     assert_is_the_plane(site(geometry__bed=geotiff(tmp_path / "b.tif", values, corner=turned)))
+
+
+def test_a_vertical_system_may_count_downward(site, tmp_path):
+    assert_is_the_plane(site(geometry__bed=geotiff(tmp_path / "a.tif", -BED, "EPSG:32632+5715")))
+
+
+def test_surfer_grids(site, write):
+    header = "DSAA\n61 41\n600000 603000\n5100000 5102000\n2000 2190\n"
+    rows = "".join(" ".join(map(str, row)) + "\n" for row in BED)
+    assert_is_the_plane(site(geometry__bed={"file": write(header + rows, "bed.grd")}))
 
 
 def esri(values=BED, corner="xllcorner 599975\nyllcorner 5099975"):

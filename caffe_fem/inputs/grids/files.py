@@ -20,6 +20,7 @@ from caffe_fem.messages import about, note
 from caffe_fem.parameters.fields import Array
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_DRIVERS = dict.fromkeys(_TIFF, "GTiff") | {b"DSAA": "GSAG", b"DSBB": "GSBG", b"DSRB": "GS7BG"}
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ESRI = re.compile(rf"\W*(?:(?:{esri.KEYWORD})[ \t]+\S+\s+){{3}}", re.IGNORECASE)
 
@@ -31,8 +32,8 @@ def is_grid(path: Path) -> bool:
 def _reader_of(path: Path) -> tuple[str | None, Callable[..., Any]] | None:
     """The library that it needs, and the function that opens it."""
     start = read_bytes(path, 1000)
-    if start[:4] in _TIFF:
-        return "rasterio", geotiff.opened
+    if start[:4] in _DRIVERS:
+        return "rasterio", partial(geotiff.opened, driver=_DRIVERS[start[:4]])
     if start[:4] in _NETCDF:
         return "netCDF4", netcdf.opened
     if path.suffix.lower() in (".flt", ".bil", ".adf"):

@@ -1,5 +1,6 @@
-"""GeoTIFF files and ESRI's binary grids, through rasterio. This runs in a child process."""
+"""GeoTIFF, ESRI binary and Surfer grids, through rasterio. This runs in a child process."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +14,7 @@ from caffe_fem.parameters.fields import Array
 
 
 @contextmanager
-def opened(
-    path: Path, choice: Choice, driver: str = "GTiff"
-) -> Iterator[tuple[Layout, Reader, Reader]]:
+def opened(path: Path, choice: Choice, driver: str) -> Iterator[tuple[Layout, Reader, Reader]]:
     """The layout, and readers of the pixels' values and positions."""
     import rasterio
 
@@ -46,13 +45,25 @@ def opened(
         layout = Layout(
             shape=shape,
             labels=(dataset.descriptions[index] or "", *described),
-            unit=dataset.units[index] or tags.get("units") or tags.get("unit", ""),
-            is_downward=tags.get("positive", "").lower() == "down",
+            unit=dataset.units[index] or _unit_among(tags),
+            is_downward=_is_downward(tags, dataset.crs),
             axes=None if is_turned else (a * centres[0] + c, e * centres[1] + f),
             system=_system(dataset.crs),
             positions_unit="" if is_turned else None,
         )
         yield layout, values, positions
+
+
+def _unit_among(tags: dict[str, str]) -> str:
+    """GDAL keeps a NetCDF variable's attributes under names such as bed#units."""
+    own = re.escape(tags.get("netcdf_varname", "").lower())
+    pattern = rf"({own}#|z_?|vertical_?)?units?(_?type)?"
+    return next((value for key, value in tags.items() if re.fullmatch(pattern, key)), "")
+
+
+def _is_downward(tags: dict[str, str], crs: Any) -> bool:
+    is_depth = crs and re.search(r"AXIS\[[^\]]*,\s*DOWN", crs.to_wkt(), re.IGNORECASE)
+    return bool(is_depth) or tags.get("positive", "").lower() == "down"
 
 
 def _system(crs: Any) -> str | None:

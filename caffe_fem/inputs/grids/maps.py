@@ -24,7 +24,13 @@ from caffe_fem.inputs.grids.placement import (
     placement_of,
     plan_for,
 )
-from caffe_fem.inputs.quantities import HEIGHTS, in_run_terms, is_another_height, refuse_thickness
+from caffe_fem.inputs.quantities import (
+    HEIGHTS,
+    in_run_terms,
+    is_another_height,
+    refuse_thickness,
+    unit_in_labels,
+)
 from caffe_fem.inputs.request import Lookup, Request
 from caffe_fem.inputs.tables import Table
 from caffe_fem.inputs.units import conversion
@@ -47,10 +53,18 @@ def grid_field(request: Request) -> Lookup:
             f"so, as in {{ file = ..., variable = {quoted(layout.labels[0] or '1')} }}"
         )
 
-    def finished(values: Array) -> Array:
-        return in_run_terms(request, what, values, layout.unit, layout.labels, layout.is_downward)
-
     system = system_of(request.path, request.options, layout)
+    unit = layout.unit or unit_in_labels(request, layout.labels)
+    is_unstated = request.unit == "m" and not (unit or request.options.unit)
+    if is_unstated and system and abs(crs.metres_in_unit(system) - 0.3048) < 1e-3:
+        raise InputError(
+            f"{request.path}: its x and y are in feet, and it does not say whether its values "
+            'are; add unit = "ft" or unit = "m"'
+        )
+
+    def finished(values: Array) -> Array:
+        return in_run_terms(request, what, values, unit, layout.labels, layout.is_downward)
+
     return _gridded(request, layout, system, file.pixels, file.positions, finished)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.grids.layout import Choice, Layout, Reader, Window, chosen, filled
+from caffe_fem.inputs.tables.units import Heading
 from caffe_fem.inputs.units import conversion
 from caffe_fem.parameters.fields import Array
 
@@ -155,7 +156,21 @@ class _Grid:
         if own and known and not (_text(own[0], "units") or own[0].name.lower() in ("x", "y")):
             own = [] if np.array_equal(np.diff(own[0][:2]), [1]) else own
             known.sort(key=lambda variable: variable.name == dimension)
-        return next(iter(own + known), None)
+        return next(iter(own + known), None) if own or known else self._as_long_as(dimension)
+
+    def _as_long_as(self, dimension: str) -> Any:
+        """HDF5 files and some scripts give each variable dimensions of its own."""
+        length = self._variable.shape[self._variable.dimensions.index(dimension)]
+        roles = {_role_among([dimension])} - {""} or {"x", "y", "lon", "lat"}
+        fitting = [
+            variable
+            for variable in self._others
+            if variable.size == length > 1
+            and len(own := _dimensions(variable)) == 1
+            and own[0] not in self._variable.dimensions
+            and _role(variable) in roles
+        ]
+        return fitting[0] if len(fitting) == 1 else None
 
     def _positions_of(self, *roles: str) -> list[Any]:
         """Variables that give each pixel's place."""
@@ -198,7 +213,8 @@ def _role(variable: Any) -> str:
     if len(_dimensions(variable)) > 1:  # there T is a temperature
         role = _role_among([*texts[:2], _text(variable, "units")])
         return "" if role == "time" else role
-    return _role_among([*texts, _text(variable, "units")])
+    described = Heading.of(_text(variable, "long_name")).name.replace(" ", "_")
+    return _role_among([*texts, _text(variable, "units"), described])
 
 
 def _role_among(texts: list[str]) -> str:
@@ -208,7 +224,7 @@ def _role_among(texts: list[str]) -> str:
 
 def _unit_of(pair: list[Any]) -> tuple[str, list[float]]:
     """The unit of a pair of coordinates, and the factors that bring them to it."""
-    units = [_text(variable, "units") for variable in pair]
+    units = [_text(v, "units") or _length_in(_text(v, "long_name")) for v in pair]
     is_rotated = any(variable.name.lower() in ("rlon", "rlat") for variable in pair)
     is_angle = is_rotated or any(_role(variable) in ("lon", "lat") for variable in pair)
     lengths = [conversion(unit, "m") for unit in units]
@@ -218,6 +234,11 @@ def _unit_of(pair: list[Any]) -> tuple[str, list[float]]:
         if length is None:
             raise InputError(f"{variable.name} is in {unit!r}; give it in m or km")
     return "m" if any(units) else "", [length[0] for length in lengths if length]
+
+
+def _length_in(description: str) -> str:
+    unit = Heading.of(description).unit
+    return unit if conversion(unit, "m") else ""
 
 
 def _system(dataset: Any, variable: Any, metres: float) -> str | dict[str, Any] | None:
