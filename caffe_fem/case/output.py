@@ -107,6 +107,8 @@ def check_output(document: Document) -> None:
                 raise InputError(
                     f"output.cores: {axis} = {value:g} lies outside geometry.{axis} = "
                     f"{geometry[axis]}; move it inside"
+                    + ", or give degrees as { longitude = ..., latitude = ... }"
+                    * (len(place) == 2 and max(map(abs, place)) <= 360)
                 )
 
 

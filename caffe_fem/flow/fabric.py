@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -26,6 +26,7 @@ from caffe_fem.parameters.ice import Ice
 from caffe_fem.results.checkpoint import SAVED_FABRIC, read_checkpoint, write_checkpoint
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.sphere import moments, projection
+from caffe_fem.sphere.distribution import Distribution
 from caffe_fem.sphere.given_fabric import checked_a2, given_distribution
 from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.carried import ImplicitStep, Motion, State, as_column, of_column
@@ -45,14 +46,6 @@ _MOST_STRAIN = 1000.0  # in one call
 _FIRST_STRAIN = 0.005  # of the first step, which is only of first order
 _BEND_SHARE = 0.1  # of a flow's tolerance, since these steps solve for no velocity
 _MOST_ROUNDS = 20
-
-
-class Distribution(NamedTuple):
-    """`values @ weights` is 1 at every point. Opposite directions are one c-axis."""
-
-    directions: Array  # (N, 3)
-    weights: Array  # (N,)
-    values: Array  # (points, N)
 
 
 class Fabric:
@@ -154,9 +147,7 @@ class Fabric:
             )
         ordered = Shown(points, "distribution", (sphere.size,))
         ordered.show(values.reshape(points.owned, points.count, sphere.size))
-        values = ordered.function.x.array.reshape(-1, sphere.size)
-        values = values / (values @ sphere.weights)[:, None]
-        return Distribution(sphere.directions.copy(), sphere.weights.copy(), values)
+        return Distribution.on(sphere, ordered.function.x.array.reshape(-1, sphere.size))
 
     def save(self, path: Path | str) -> None:
         """Store the state in the folder `path`."""

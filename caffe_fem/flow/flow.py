@@ -36,7 +36,7 @@ from caffe_fem.parameters.problems import FlowProblem, Solver, Time
 from caffe_fem.results.checkpoint import write_checkpoint
 from caffe_fem.results.drilling import drill, notes_on_cores
 from caffe_fem.results.fields import COMPANIONS, LiveFields, write_fields
-from caffe_fem.results.flow import draw_flow, write_flow_results
+from caffe_fem.results.flow import draw_flow, flow_misfit, write_flow_results
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.snapshot import Snapshot
 from caffe_fem.results.summary import Outcome
@@ -143,11 +143,13 @@ class Flow:
             note(text, self._comm)
         return columns
 
-    def write(self, folder: Path | str, *, figures: bool = True) -> None:
+    def write(
+        self, folder: Path | str, *, figures: bool = True, figure_format: str = "png"
+    ) -> None:
         """Write the present solution, as `run` does."""
         self._solution()
         case, notes = self._case, list(dict.fromkeys([*self._first_notes, *self._last_notes]))
-        with self._noting(notes), OutputFolder(folder, self._comm) as opened:
+        with self._noting(notes), OutputFolder(folder, self._comm, figure_format) as opened:
             opened.start_run(
                 "flow", case.to_toml(folder) if case else None, inputs=case.files() if case else ()
             )
@@ -300,6 +302,11 @@ class Flow:
                 if self._comm.rank == 0:
                     draw_flow(folder, output.measured, output.cores, output.reference)
         details = self._outcome.details | {"memory": memory.report(flow, figures, output.errors)}
+        if self._case and self._case.crs:
+            details["crs"] = self._case.crs
+        with together(self._comm):
+            if output.measured and folder.is_writer:
+                details |= flow_misfit(folder.path, output.measured, output.cores)
         return replace(self._outcome, seconds=dict(flow.seconds), details=details)
 
 

@@ -136,9 +136,12 @@ def _across_seams(fields: Fields, place: Array) -> list[Array]:
 def _no_ice(fields: Fields, place: Array) -> NoIceError:
     spans = zip("xy", fields.extent.T[:-1], strict=False)
     extent = " and ".join(f"{name} from {low:.10g} to {high:.10g} m" for name, (low, high) in spans)
+    hint = ", and name degrees as longitude and latitude" * bool(
+        len(place) == 2 and abs(place).max() <= 360
+    )
     return NoIceError(
         f"{fields.path}: there is no ice at {describe(place)}. The mesh spans {extent}; "
-        "choose a place on the ice."
+        f"choose a place on the ice{hint}."
     )
 
 

@@ -1,23 +1,14 @@
 """The distribution of c-axes, from whatever a flow run's model stored of its fabric."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.tables import bounded_a2
 from caffe_fem.sphere import exact, moments, projection
+from caffe_fem.sphere.distribution import Distribution
 from caffe_fem.sphere.mesh import sphere_mesh
 from caffe_fem.sphere.rates import DEFAULT_REFINEMENT
-
-
-class Distribution(NamedTuple):
-    """`values @ weights` is 1 at every point. Opposite directions are one c-axis."""
-
-    directions: Array  # (N, 3)
-    weights: Array  # (N,)
-    values: Array  # (points, N)
 
 
 def fabric_name(fields: StoredFields) -> str:
@@ -41,5 +32,4 @@ def distribution_of(fields: StoredFields, stored: Array) -> Distribution:
         if name == "log_covariance":
             a2 = moments.a2_of(exact.moments_of_log_covariance(a2))
         values[known] = projection.of_tensors(bounded_a2(a2)[0], sphere)
-    values /= (values @ sphere.weights)[:, None]
-    return Distribution(sphere.directions.copy(), sphere.weights.copy(), values)
+    return Distribution.on(sphere, values)

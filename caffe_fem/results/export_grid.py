@@ -70,7 +70,7 @@ def grid_for(
     spans = {"z": fields.extent[:, -1].tolist(), "depth": [0, thickest], "fraction": [0, 1]}
     least, most = spans[vertical]
     horizontal = dict(reversed(list(zip("xy", axes, strict=False))))
-    return Grid(horizontal, vertical, np.linspace(least, most, count))
+    return Grid(horizontal, vertical, np.linspace(least, most, count).round(9))
 
 
 def _round(length: float) -> float:

@@ -12,12 +12,13 @@ from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results import pathlines
 from caffe_fem.results.core import SAMPLED, in_three_axes, is_traced, plain_columns, traced_columns
-from caffe_fem.results.distributions import Distribution, distribution_of, fabric_name
+from caffe_fem.results.distributions import distribution_of, fabric_name
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.interpolation import Sampler, without_dips
 from caffe_fem.results.pathlines import Pathlines
 from caffe_fem.results.tables import axis_columns
 from caffe_fem.results.verticals import Verticals, averaged
+from caffe_fem.sphere.distribution import Distribution
 
 # What a level is: a height, metres below the surface, or that depth over the thickness.
 Vertical = Literal["z", "depth", "fraction"]

@@ -3,10 +3,9 @@
 from caffe_fem.case.loading import stored_output
 from caffe_fem.case.output import LongitudeLatitude
 from caffe_fem.messages import about
-from caffe_fem.parallel import together
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.flow import draw_flow, flow_misfit
+from caffe_fem.results.flow import draw_flow
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.summary import Outcome, read_summary
 from caffe_fem.runs.context import RunContext
@@ -14,17 +13,9 @@ from caffe_fem.runs.context import RunContext
 
 def solve(problem: FlowProblem, context: RunContext) -> Outcome:
     """Collective."""
-    from caffe_fem.runs.interruption import InterruptibleFlow
+    from caffe_fem.runs.recording import RecordedFlow
 
-    outcome, folder, output = (
-        InterruptibleFlow(problem, context).run(),
-        context.folder,
-        context.case.output,
-    )
-    with together(folder.comm):
-        if output.measured and folder.is_writer and not outcome.status:
-            outcome.details.update(flow_misfit(folder.path, output.measured, output.cores))
-    return outcome
+    return RecordedFlow(problem, context).run()
 
 
 def redraw(folder: OutputFolder) -> None:

@@ -4,14 +4,15 @@ import time
 
 from mpi4py import MPI
 
-from caffe_fem.errors import InputError
+from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.flow.flow import Flow, meshed
 from caffe_fem.flow.simulation import Observer
-from caffe_fem.flow.snapshot import snapshot_of
+from caffe_fem.flow.snapshot import snapshot_of, with_whole_fabric
 from caffe_fem.messages import note
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.progress import Step
 from caffe_fem.results.checkpoint import read_checkpoint
+from caffe_fem.results.fields import write_fields
 from caffe_fem.results.paraview import TimeSeries
 from caffe_fem.results.summary import Outcome
 from caffe_fem.runs.context import RunContext
@@ -51,9 +52,27 @@ class RecordedFlow(Flow, Observer):
         try:
             self._solve(self._span, self)
         except _Stopped:
+            try:
+                self._write_reached_state()
+            except CaffeError as error:  # the checkpoint is safe, and matters more
+                note(f"The interrupted run can be resumed, but not drilled. {error}")
             advice, seconds = "Run it again with --resume to go on.", dict(self._coupling.seconds)
             return Outcome(False, simulation.iterations, seconds, {}, advice, "interrupted")
         return self._write_results(context.folder, context.figures)
+
+    def _write_reached_state(self) -> None:
+        """So that an interrupted run can be drilled."""
+        flow, history = self._coupling, self._simulation.history
+        if (snapshot := self._snapshot) is None:  # else only the error bars were still to come
+            if history:  # the step that was under way is void
+                flow.time = history.clock.time
+                flow.restore(history.now)
+                # The state lacks what follows from it, such as the stress and the deformability.
+                accuracy = flow.problem.solver.tolerance
+                flow.picard_step(accuracy, step=None, held=True, poll=lambda: None)
+            snapshot = snapshot_of(self._simulation, converged=history is not None)
+        snapshot.attributes["interrupted"] = True
+        write_fields(self._context.folder, self._comm, with_whole_fabric(snapshot, flow))
 
     def _resume(self) -> bool:
         folder, span = self._context.folder.path, self._span

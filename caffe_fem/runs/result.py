@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.distributions import Distribution
 from caffe_fem.results.drilling import doubt_about_state
 from caffe_fem.results.pole_densities import Pictures, read_pictures
 from caffe_fem.results.probe import Probe, Vertical
 from caffe_fem.results.summary import read_summary
 from caffe_fem.results.tables import A2_COLUMNS, axis_columns, read_csv
 from caffe_fem.runs.stored_runs import TABLES, flow_fields
+from caffe_fem.sphere.distribution import Distribution
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,7 @@ class Result:
                 "`distribution_rows` of its table; call distribution() without points"
             )
         pictures = self._pictures()
-        sphere, values = pictures.sphere, pictures.density.astype(float)
-        values /= (values @ sphere.weights)[:, None]
-        return Distribution(sphere.directions.copy(), sphere.weights.copy(), values)
+        return Distribution.on(pictures.sphere, pictures.density.astype(float))
 
     @property
     def distribution_rows(self) -> NDArray:

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from caffe_fem import physics
+from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.sphere import moments
+from caffe_fem.sphere.distribution import Distribution
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +28,13 @@ class ParcelHistory:
     strain_rate: Array = field(repr=False)  # D
     ice: Ice = field(repr=False)
     feedback: bool = field(repr=False)
+    kept_distribution: Distribution | None = field(default=None, repr=False)
+
+    def distribution(self) -> Distribution:
+        """The density of c-axes, with values for (parcels, times, directions)."""
+        if self.kept_distribution is None:
+            raise InputError("no distribution was kept; give advance_parcels distribution=True")
+        return self.kept_distribution
 
     @cached_property
     def a2(self) -> Array:

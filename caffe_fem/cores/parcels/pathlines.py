@@ -14,6 +14,7 @@ from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.algebra import in_three_dimensions
 from caffe_fem.physics.ice_state import given_temperature
 from caffe_fem.sphere import batch, equation, moments, rates
+from caffe_fem.sphere.distribution import Distribution
 from caffe_fem.sphere.given_fabric import given_distribution
 from caffe_fem.sphere.mesh import Sphere
 from caffe_fem.sphere.resolution import Doubt, second_opinion, spacing
@@ -31,6 +32,7 @@ def advance_parcels(
     fabric: FabricModel | None = None,
     ice: Ice | None = None,
     every: int = 1,
+    distribution: bool = False,
 ) -> ParcelHistory:
     """Evolve the fabric of many parcels, as along the pathlines of an ice-sheet model.
 
@@ -42,7 +44,8 @@ def advance_parcels(
     Between two times the mean of their values holds. With one value fewer than there are times,
     each holds for its interval; a single one holds throughout. No time step is needed.
 
-    The result holds the first time, every `every`-th after it, and the last.
+    The result holds the first time, every `every`-th after it, and the last. With
+    `distribution` it keeps the whole distribution at those times too, which is far slower.
     """
     ice, fabric = checked_material(ice, fabric)
     if not isinstance(every, int | np.integer) or every < 1:
@@ -53,6 +56,7 @@ def advance_parcels(
     found = np.empty((count, len(rows), 15))
     strain, negative_mass, difference = np.zeros((3, count, len(rows)))
     strain_rate = np.empty((count, len(rows), 3, 3))
+    sphere, densities = rates.sphere_of(fabric), []
 
     size = 64 * max(_SEGMENTS_AT_ONCE // (64 * intervals), 1)
     for block in (slice(first, first + size) for first in range(0, count, size)):
@@ -62,9 +66,9 @@ def advance_parcels(
         strain[block, 1:] = np.cumsum(segments.strain, axis=1)[:, rows[1:] - 1]
         strain_rate[block] = _leading_up(segments.strain_rate, durations, rows)
         found[block], negative_mass[block] = _followed(fabric, segments, rows)
-        if fabric.model == "sphere" and (
-            other := second_opinion(fabric, segments.outgrow(rates.sphere_of(fabric)))
-        ):
+        for parcel in range(len(durations) if distribution else 0):
+            densities.append(follow(fabric, segments[parcel], rows, rows.tolist())[2])
+        if fabric.model == "sphere" and (other := second_opinion(fabric, segments.outgrow(sphere))):
             theirs = _followed(other, segments, rows)[0]
             difference[block] = abs(moments.a2_of(found[block] - theirs)).max(axis=(2, 3))
 
@@ -78,6 +82,7 @@ def advance_parcels(
         strain_rate=strain_rate,
         ice=ice,
         feedback=fabric.feedback,
+        kept_distribution=Distribution.on(sphere, np.array(densities)) if distribution else None,
     )
 
 
