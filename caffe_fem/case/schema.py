@@ -50,7 +50,7 @@ ICE = table(
         number(
             replace(LENGTH, above_low=False),
             meaning="Length of both smoothings, in flow runs. `auto` is 0.05 of the mean "
-            "thickness; 0 is the paper's local model",
+            "thickness, or 0 with `[velocity]`; 0 is the paper's local model",
         ),
     ),
 )

@@ -4,6 +4,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Coupling:
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
         self.surface_lookahead = 0.0  # outside time steps, the years of rise that the flow bears
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
+        if problem.velocity and ice.stress_smoothing is None:
+            ice = replace(ice, stress_smoothing=0.0)  # only the Stokes problem needs it
         self.stokes = (
             GivenFlow(domain, problem, start)
             if problem.velocity

@@ -6,8 +6,9 @@ import numpy as np
 from mpi4py import MPI
 
 from caffe_fem.flow.coupling import Coupling
+from caffe_fem.flow.open_sides import note_drift
 from caffe_fem.flow.simulation import Simulation
-from caffe_fem.flow.site import note_drift, site_details
+from caffe_fem.flow.site import site_details
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.transport.age import OLDEST
@@ -44,7 +45,7 @@ def details(simulation: Simulation) -> dict[str, Any]:
         clock = simulation.history.clock
         found["time"] = {"reached": clock.time, "steps": clock.steps, "rejected": clock.rejected}
         if flow.surface:
-            note_drift(flow, clock.last_step, simulation.wave_time())
+            note_drift(flow)
     floored = flow.points.mean(
         flow.fabric.applied_log_enhancement < np.log(1.01 * SMALLEST_ENHANCEMENT)
     )

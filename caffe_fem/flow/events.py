@@ -21,27 +21,40 @@ _WIGGLE = 0.1  # a long, noisy record may stray this far from that line
 _MOST_CHANGE = 0.125  # in one step
 _MISSED = 0.25  # by a given step, which gets a note
 _CORNERS = 100  # beyond so many, wiggles are passed over
+_MANY_STEPS = 1000
 
 
 def event_times(problem: FlowProblem, domain: Domain, span: Time) -> Array:
     """In order; none with a given step, which gets a note if it misses one. Collective."""
     stops = [np.zeros(0)]
     for field in _fields_with_rows(problem):
-        rows = np.array(times_of(field))
-        times = np.unique(np.clip([span.start, *rows, span.end], span.start, span.end))
+        rows = np.unique(np.clip([span.start, *times_of(field), span.end], span.start, span.end))
+        # Between the rows, a table may have jumped, and a formula may bend.
+        times = np.union1d(rows, (rows[1:] + rows[:-1]) / 2)
         values = _course(field, domain, times)
-        if not values.any():
-            continue
         if span.step:
             _note_missed(field.key, times, values, span.step)
-            continue
-        for first, last in pairwise(corners(times, values)):
-            count = int(np.ceil(abs(values[last] - values[first]).max() / _MOST_CHANGE))
-            stops.append(np.linspace(times[first], times[last], max(count, 1) + 1))
+        elif values.any():
+            stops.append(own := _stops(times, values))
+            if len(own) > _MANY_STEPS:
+                note(
+                    f"{field.key}: following every wiggle of its history takes many time steps. "
+                    "For a quicker run, average the table over longer times."
+                )
+        else:  # it may change only where it was not watched
+            stops.append(rows[:: len(rows) // _CORNERS + 1])
     return np.unique(np.concatenate(stops))
 
 
-def corners(times: Array, values: Array) -> list[int]:
+def _stops(times: Array, values: Array) -> Array:
+    parts = []
+    for first, last in pairwise(_corners(times, values)):
+        count = int(np.ceil(abs(values[last] - values[first]).max() / _MOST_CHANGE))
+        parts.append(np.linspace(times[first], times[last], max(count, 1) + 1)[1:])
+    return np.concatenate(parts)
+
+
+def _corners(times: Array, values: Array) -> list[int]:
     """The rows through which straight lines follow the rest, by Douglas and Peucker's method."""
     kept: list[int] = [0, len(times) - 1]
     waiting: list[tuple[float, int, int, int]] = []

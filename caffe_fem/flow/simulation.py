@@ -11,6 +11,7 @@ from caffe_fem.errors import InputError
 from caffe_fem.flow import picard
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.events import event_times
+from caffe_fem.flow.open_sides import note_long_step
 from caffe_fem.flow.steady_start import settle
 from caffe_fem.flow.stepping import Clock, History, copied, step_error, watched
 from caffe_fem.messages import note
@@ -145,7 +146,7 @@ class Simulation:
             if not converged:
                 return False
             self._observer.frame()
-        history, slack = self.history, 1e-9 * span.length
+        history, slack, is_told = self.history, 1e-9 * span.length, False
         events = np.append(event_times(flow.problem, flow.domain, span), math.inf)
         while history.clock.time < span.end:
             history.clock.next_step = history.clock.next_step or self._first_step(span)
@@ -162,8 +163,13 @@ class Simulation:
                 return False
             if is_at_output():
                 # A step's velocity belongs to the mesh before it moved.
+                stepped = flow.stokes.velocity.x.array.copy()
                 if flow.surface and not self._iterate(held=True):
                     return False
+                if flow.surface and not is_told:
+                    is_told = note_long_step(
+                        flow, stepped, history.clock.last_step, self._wave_time
+                    )
                 self._observer.frame()
             self._observer.poll()
         return True
@@ -172,7 +178,7 @@ class Simulation:
         flow = self.flow
         if not flow.surface:
             return self._find_steady()
-        if not (self._iterate(held=True) and settle(flow, 10 * self.wave_time(), self._iterate)):
+        if not (self._iterate(held=True) and settle(flow, 10 * self._wave_time(), self._iterate)):
             return False
         flow.advance(flow.motion(), passive=True)
         return True
@@ -187,9 +193,9 @@ class Simulation:
         flow, motion = self.flow, self.flow.motion()
         rate = flow.points.mean(physics.effective_strain_rate(motion.strain_rate) ** 2) ** 0.5
         limits = [(span.end - flow.time) / 200, 0.02 / max(rate, 1e-30)]
-        return min(*limits, self.wave_time() if flow.surface else math.inf)
+        return min(*limits, self._wave_time() if flow.surface else math.inf)
 
-    def wave_time(self) -> float:
+    def _wave_time(self) -> float:
         """A tenth of the time in which the fastest wave on the surface decays."""
         flow = self.flow
         viscosity = math.exp(flow.points.mean(np.log(flow.motion().viscosity)))

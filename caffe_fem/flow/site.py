@@ -15,8 +15,6 @@ from caffe_fem.transport.heat import ICE_CONDUCTIVITY
 
 _CANDIDATES = 30  # the slowest nodes of the surface, among which the divide is sought
 _MISSED_DISTANCE, _MISSED_HEIGHT = 0.5, 0.002  # of the thickness, and of the surface's relief
-_NOTABLE_DRIFT = 0.01, 1e-4  # of the thickness: after short steps, and after long ones
-_LONG_STEP = 3.0  # in `Simulation.wave_time`
 _NOTABLE_WARMING = 1.0  # K
 _NOTABLE_FLUX = 5e-4  # W/m^2
 _NOTABLE_MELT = 1e-3  # of the snowfall
@@ -69,31 +67,6 @@ def _spreading_centre(nodes: Array, velocity: Array) -> Array | None:
         if np.trace(gradient) > 0.5 * size and is_still and is_inside:
             found.append(nodes[facet, slowest] + np.append(shift, 0))
     return max(found, key=lambda point: tuple(point[::-1].round(3)))[:-1] if found else None
-
-
-def note_drift(flow: Coupling, step: float, wave_time: float) -> None:
-    """Nothing ties the surface's level at a side that only presses on the ice. Collective.
-
-    Nor does that side press back against the weight that a time step lays on the surface.
-    """
-    domain, surface = flow.domain, flow.surface
-    assert surface
-    for face in flow.stokes.terms.cryostatic_faces:
-        rise = surface.rise()[face.cells[:, None], face.cell_nodes] @ face.shapes.T
-        moved, area = domain.comm.allreduce(np.array([(rise * face.areas).sum(), face.areas.sum()]))
-        is_hasty = step > _LONG_STEP * wave_time
-        if abs(moved) > _NOTABLE_DRIFT[is_hasty] * domain.mean_thickness * area:
-            hasty = (
-                f"That depends on the time step: one of {step:.3g} years pushes too much ice "
-                "through such a side, so compare with a much shorter time.step. "
-            )
-            note(
-                f"{face.key}: the surface has {'risen' if moved > 0 else 'sunk'} by "
-                f"{abs(moved) / area:.3g} m at this side, as a cryostatic side does not hold its "
-                f'level. {hasty * is_hasty}Sides of the type "outflow" carry off what falls, and '
-                "so hold it."
-            )
-            return
 
 
 def _bed(flow: Coupling, heat: Heat) -> dict[str, Any]:
