@@ -16,7 +16,7 @@ from benchmarks.random_cases import random_case
 
 REQUIRED_SHARE, LARGEST_EXCESS = 0.9, 3.0
 # A channel's much finer run would take many minutes.
-SEEDS = [seed for seed in range(3000, 3028) if random_case(seed)[0] != "channel"]
+SEEDS = [seed for seed in range(3100, 3128) if random_case(seed)[0] != "channel"]
 _PLACES = (0.02, 0.31, 0.73)  # shares of the length; the first is beside any half divide
 _FINER = {2: 4.0, 3: 2.5}  # times the cells each way, by dimension
 # Errors under these are too small to tell a good bar from a bad one. All but one are relative.
@@ -33,7 +33,7 @@ def pair_of_cases(seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
     fabric["refinement"] = draw.choice([2, 3]) if len(geometry["cells"]) == 2 else 2
     finer = {
         "geometry.cells": [round(_FINER[len(geometry["cells"])] * n) for n in geometry["cells"]],
-        "fabric.refinement": fabric["refinement"] + 1,
+        "fabric.refinement": 4 if len(geometry["cells"]) == 2 else 3,
         "output.errors": False,
         "solver": {"tolerance": 1e-3, "max_iterations": 30},
     }

@@ -1,10 +1,10 @@
-"""The same flow on a coarser mesh, on a coarser sphere, and with half and twice the smoothing.
+"""The same flow on other meshes, on a finer sphere, and with half and twice the smoothing.
 
 How far a core moves in these companions gives its error bars.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,18 +18,29 @@ from caffe_fem.parameters.geometry import Extrusion, Geometry
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.results.snapshot import Snapshot
 
-_TOLERANCE = 2e-3  # a bar needs only its first digits
+# A bar needs only its first digits, and the smoothing's part is not scaled up as the others are.
+_TOLERANCES = {"mesh": 3e-3, "sphere": 3e-3, "smoothing": 1e-2}
+_FINER = {2: 1.4, 3: 1.22}  # by dimension: just under twice the cells in all
 _ROUGH = 0.02  # a last change of ln E that makes even those doubtful
 _FEWEST_STEPS = 8
 _LAYERS_OF_A_MESH_FILE = 6
+_COARSER = "coarser-mesh"
 
 
 @dataclass(frozen=True)
 class _Variant:
+    """`factor` times its distance from the run `against` estimates an error. None is the main run.
+
+    It has a mesh of its own if `scale`, the ratio of its cells each way to that run's, is not 1.
+    """
+
     name: str
     cause: str
     problem: FlowProblem
     cure: str
+    factor: float = 1.0
+    scale: float = 1.0
+    against: str | None = None
 
 
 class _Polling(Observer):
@@ -43,83 +54,114 @@ class _Polling(Observer):
 def solve_companions(
     simulation: Simulation, poll: Callable[[], None]
 ) -> tuple[dict[str, Snapshot], dict[str, Any]]:
-    """Their fields by name, and what `ErrorBars` must know of them. Collective.
-
-    A steady companion starts from the answer in hand. One in time must cover the whole span, so
-    it runs on the coarser mesh, and is compared with the first companion.
-    """
-    main, span = simulation.flow, simulation.span
-    solver = replace(main.problem.solver, tolerance=max(main.problem.solver.tolerance, _TOLERANCE))
-    if not span:
-        solver = replace(solver, max_iterations=max(simulation.iterations * 2 // 3, _FEWEST_STEPS))
+    """Their fields by name, and what `ErrorBars` must know of them. Collective."""
+    main = simulation.flow
+    bases: dict[str | None, Coupling] = {None: main}
     snapshots: dict[str, Snapshot] = {}
-    runs = {}
-    for variant in _variants(main):
-        problem, is_mesh = replace(variant.problem, solver=solver), variant.cause == "mesh"
-        against = "mesh" if span and "mesh" in snapshots else None
-        assert problem.geometry
+    runs, failures = {}, {}
+    for variant in _variants(simulation, bases):
         try:
             with silenced():
-                geometry = _coarser(problem.geometry) if is_mesh or against else problem.geometry
-                domain = (
-                    build_domain(geometry, main.domain.comm) if span or is_mesh else main.domain
-                )
-                other = Simulation(Coupling(problem, domain))
-                if domain is main.domain:
-                    state = {k: v for k, v in main.state().items() if k != "surface"}
-                    other.start_from(state, main.fabric.layout)
-                converged = other.run(span, _Polling(poll))
+                other, converged = _solve(variant, bases[variant.against], simulation, poll)
         except CaffeError as error:
-            note(f"The error bars leave out the {variant.cause}: {error}")
-            continue
-        if not converged and span:
-            note(f"The error bars leave out the {variant.cause}, as that run did not converge.")
+            failures.setdefault(variant.cause, str(error))
             continue
         if other.convergence["change"][-1] > _ROUGH:
             note(f"The error bars are rough, as the run for the {variant.cause} did not settle.")
+        if variant.name == _COARSER:
+            bases[_COARSER] = other.flow
         snapshots[variant.name] = snapshot_of(other, converged)
-        runs[variant.name] = {"cause": variant.cause, "against": against, "cure": variant.cure}
+        runs[variant.name] = {
+            key: getattr(variant, key) for key in ("cause", "against", "factor", "cure")
+        }
+        del other  # before the next one takes its memory
+    for cause, reason in failures.items():
+        is_partial = any(run["cause"] == cause for run in runs.values())
+        note(f"The error bars {'may understate' if is_partial else 'leave out'} the {cause}: {reason}")
     layers = main.domain.layer_count or _LAYERS_OF_A_MESH_FILE
     return snapshots, {"runs": runs, "layer": 1 / layers}
 
 
-def _variants(flow: Coupling) -> Iterator[_Variant]:
+def _solve(
+    variant: _Variant, base: Coupling, main: Simulation, poll: Callable[[], None]
+) -> tuple[Simulation, bool]:
+    """A steady companion on the mesh of `base` starts from its answer."""
+    problem, span, domain = variant.problem, main.span, base.domain
+    tolerance = max(problem.solver.tolerance, _TOLERANCES[variant.cause])
+    solver = replace(problem.solver, tolerance=tolerance)
+    if not span:
+        solver = replace(solver, max_iterations=max(main.iterations * 2 // 3, _FEWEST_STEPS))
+    assert base.problem.geometry
+    geometry = _scaled(base.problem.geometry, variant.scale)
+    problem = replace(problem, solver=solver, geometry=geometry)
+    if span or variant.scale != 1:
+        domain = build_domain(geometry, domain.comm)
+    other = Simulation(Coupling(problem, domain))
+    if domain is base.domain:
+        state = {name: values for name, values in base.state().items() if name != "surface"}
+        other.start_from(state, base.fabric.layout)
+    converged = other.run(span, _Polling(poll))
+    if span and not converged:
+        raise CaffeError("that run did not converge.")
+    return other, converged
+
+
+def _variants(simulation: Simulation, solved: Container[str | None]) -> Iterator[_Variant]:
+    """Where the coarser mesh is `solved` by then, costly companions use it in the run's place."""
+    flow = simulation.flow
     problem, geometry = flow.problem, flow.problem.geometry
     assert geometry
     if flow.domain.moves and not flow.surface:
         note("The error bars leave out the mesh, as its shape is no longer that of the case.")
     else:
-        yield _Variant("mesh", "mesh", problem, f"Compare with {_finer(geometry)}.")
+        cure = f"Compare with {_finer(geometry)}."
+        for name, scale in (("finer-mesh", _FINER[flow.points.dimension]), (_COARSER, 0.5)):
+            yield _Variant(name, "mesh", problem, cure, _richardson(scale), scale)
+    cheaper = _COARSER if _COARSER in solved else None
     if sphere := flow.fabric.representation.sphere:
-        other = sphere.refinement - 1 or 2
+        step = 1 if cheaper or sphere.refinement == 1 else -1
         cure = f"Compare with fabric.refinement = {sphere.refinement + 1}."
-        changed = replace(problem, fabric=replace(problem.fabric, refinement=other))
-        yield _Variant("sphere", "sphere", changed, cure)
+        fabric = replace(problem.fabric, refinement=sphere.refinement + step)
+        changed, factor = replace(problem, fabric=fabric), _richardson(2.0**step)
+        yield _Variant("sphere", "sphere", changed, cure, factor, against=cheaper)
     if (length := flow.fabric.smoothing_length) and not flow.fabric.is_passive:
         cure = (
             f"A shorter ice.stress_smoothing than {length:.3g} m, on cells shorter than it, is "
             "nearer to the paper's model."
         )
+        against = cheaper if simulation.span else None
         for name, factor in (("half-smoothing", 0.5), ("double-smoothing", 2.0)):
             ice = replace(problem.ice, stress_smoothing=factor * length)
-            yield _Variant(name, "smoothing", replace(problem, ice=ice), cure)
+            yield _Variant(name, "smoothing", replace(problem, ice=ice), cure, against=against)
 
 
-def _coarser(geometry: Geometry) -> Geometry:
-    if path := geometry.mesh if isinstance(geometry, Extrusion) else geometry.path:
-        if path.suffix.lower() != ".geo":
-            raise CaffeError("a .msh file cannot be coarsened. Compare with a finer one.")
-        geometry = replace(geometry, size_factor=2 * geometry.size_factor)
+def _richardson(scale: float) -> float:
+    """A second-order error, over its change on a mesh that is `scale` times as fine."""
+    return 1 / abs(1 - scale**-2)
+
+
+def _scaled(geometry: Geometry, scale: float) -> Geometry:
+    """With `scale` times the cells each way."""
+    if scale == 1:
+        return geometry
+    path = geometry.mesh if isinstance(geometry, Extrusion) else geometry.path
+    if path and path.suffix.lower() != ".geo":
+        raise CaffeError("a .msh file has only one size. Compare with a finer one.")
+    geometry = replace(geometry, size_factor=geometry.size_factor / scale)
     if not isinstance(geometry, Extrusion):
         return geometry
-    cells = tuple(math.ceil(count / 2) for count in geometry.cells)
-    return replace(geometry, cells=cells, cell_size=geometry.cell_size and 2 * geometry.cell_size)
+    cells = tuple(math.ceil(scale * count - 0.25) for count in geometry.cells)
+    return replace(
+        geometry, cells=cells, cell_size=geometry.cell_size and geometry.cell_size / scale
+    )
 
 
 def _finer(geometry: Geometry) -> str:
-    factor = f"geometry.size_factor = {geometry.size_factor / 2:g}"
-    if not isinstance(geometry, Extrusion):
-        return factor
-    size = f" and geometry.cell_size = {geometry.cell_size / 2:g}" if geometry.cell_size else ""
-    size = f" and {factor}" if geometry.mesh else size
-    return f"geometry.cells = {[2 * count for count in geometry.cells]}{size}"
+    settings = []
+    if isinstance(geometry, Extrusion):
+        settings.append(f"geometry.cells = {[2 * count for count in geometry.cells]}")
+        if geometry.cell_size:
+            settings.append(f"geometry.cell_size = {geometry.cell_size / 2:g}")
+    if not isinstance(geometry, Extrusion) or geometry.mesh:
+        settings.append(f"geometry.size_factor = {geometry.size_factor / 2:g}")
+    return " and ".join(settings)

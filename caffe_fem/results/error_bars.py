@@ -11,10 +11,7 @@ from caffe_fem.results.fields import Fields
 QUANTITIES = ("vx", "age", "eigenvalue_1", "enhancement")
 _RELATIVE = ("age", "enhancement")  # these span decades, so their logarithms are compared
 _CAUSES = ("mesh", "sphere", "smoothing")
-# A run that has converged is off by this share of its distance from the coarser companion. Where
-# the two differ in ln E by more than `_APART`, neither has, and the share rises towards 1.
-_CONVERGED_SHARE, _APART = 0.3, 0.2
-_NEARBY = 0.6  # of a layer
+_NEARBY = 0.4  # of a layer
 _YOUNGEST = 0.01  # of a core's median age; keeps the surface's logarithm finite
 
 
@@ -44,9 +41,7 @@ class ErrorBars:
             with np.errstate(invalid="ignore"):  # infinite ages
                 gaps = np.where(ours == theirs, 0.0, abs(ours - theirs))
             nearby = (np.where(np.isinf(gaps), 0, gaps)[:, None] * is_near).max(axis=2)
-            part = np.maximum(gaps, nearby)
-            if about["cause"] != "smoothing":
-                part *= (_CONVERGED_SHARE * _APART + nearby[-1]) / (_APART + nearby[-1])
+            part = about["factor"] * np.maximum(gaps, nearby)
             self.parts[about["cause"]] = np.maximum(part, self.parts.get(about["cause"], 0))
 
     def _measures(self, core: Mapping[str, Array]) -> Array:
