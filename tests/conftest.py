@@ -11,9 +11,6 @@ import pytest
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start Python a hundred times
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tests start more ranks than a small machine has cores, so waiting ranks must give way.
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
 pytest_plugins = ["tests.on_ranks", "tests.small_cases"]
 

@@ -21,9 +21,12 @@ OUTCOMES = os.environ.get("CAFFE_FEM_TEST_OUTCOMES")
 _found = {}
 
 
-def launcher(ranks):
+def launcher(ranks, shares_cores=True):
+    """Ranks that share cores must give way while they wait. That would slow a single rank."""
     beside_python = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    return [beside_python or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    polite = ["env", "MPIR_CVAR_ENABLE_HEAVY_YIELD=1", "MPIR_CVAR_POLLS_BEFORE_YIELD=10"]
+    command = [*polite * shares_cores, beside_python or "mpiexec", "-n", str(ranks)]
+    return command if ranks > 1 else []
 
 
 def ranks_of(item):
@@ -82,11 +85,9 @@ def _name(item):
 def _launch(names, ranks, root):
     command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_XDIST")}
-    if ranks <= os.cpu_count():
-        environment |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "0", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1000"}
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
-            [*launcher(ranks), *command, *names],
+            [*launcher(ranks, shares_cores=ranks > os.cpu_count()), *command, *names],
             cwd=root,
             env=environment | {"CAFFE_FEM_TEST_OUTCOMES": folder},
             capture_output=True,
