@@ -15,7 +15,7 @@ import tomli_w
 from benchmarks.random_cases import random_case
 
 REQUIRED_SHARE = 0.98
-SEEDS = range(5000, 5200)
+SEEDS = range(6000, 6200)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def run_one(seed: int, folder: Path) -> Verdict:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=SEEDS, help="default: 5000 to 5199")
+    parser.add_argument("seeds", nargs="*", type=int, default=SEEDS, help="default: 6000 to 6199")
     parser.add_argument("-o", "--output", type=Path, default=Path("output/sweep"))
     arguments = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")

@@ -1,6 +1,7 @@
 """Write case-keys.md from the schema: `python docs/make_case_keys.py`."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from caffe_fem.case import formula, schema
@@ -24,7 +25,7 @@ as `fabric.diffusivity` with `model = "isotropic"`, gets a note.
 
 ## Fields
 
-A field is a number, a formula or a [table](tables.md):
+A field is a number, a formula, a [table](tables.md) or a [grid](grids.md):
 
 ```toml
 [ice]
@@ -48,6 +49,7 @@ constant arithmetic, such as `"2/3"`.
 | `depth`, `thickness` | of the ice, along z | flow, column |
 | `t` | time | parcel, and flow with `[time]` |
 | `T`, `d` | homologous temperature; strain rate sqrt(D:D/2) | the fabric's `iota` and rates |
+| any name of [`[tables]`](#tables) | that file's value | wherever its coordinate has a meaning |
 """
 
 BOUNDARIES = """\
@@ -95,7 +97,12 @@ def page() -> str:
     ]
     parts = [INTRODUCTION.replace("{kinds}", "\n".join(kinds))]
     for name, table in schema.TABLES.items():
-        parts.append(section(f"## {bracketed(name)}", table.item or table))
+        described = (
+            replace(table.item, meaning=table.item.meaning or table.meaning)
+            if table.item
+            else table
+        )
+        parts.append(section(f"## {bracketed(name)}", described))
         if name == "fabric":
             parts.append(BOUNDARIES)
             parts += [section(f'### type = "{n}"', key) for n, key in schema.BOUNDARY_TYPES.items()]

@@ -22,7 +22,7 @@ from caffe_fem.messages import about, listed, note, quoted
 from caffe_fem.parameters.fields import Array, Field, Variables, evaluate
 from caffe_fem.parameters.ice import Ice
 
-_FILE_ENDINGS = (".txt", ".csv", ".dat", ".tab", ".xyz", ".tif", ".tiff", ".nc", ".asc")
+_FILE_ENDINGS = (".txt", ".csv", ".dat", ".tab", ".xyz", ".tif", ".tiff", ".nc", ".asc", ".xlsx")
 
 
 @dataclass(frozen=True)

@@ -151,14 +151,34 @@ def or_word(word: str, key: Key) -> Key:
 
 _COLUMN = core.union_schema([core.int_schema(strict=True, ge=1), core.str_schema(strict=True)])
 FILE_TABLE = table(
-    file=path(default=REQUIRED),
-    column=Key(schema=_COLUMN, expects="a column's name, or its number counted from 1"),
-    variable=Key(schema=_COLUMN, expects="a variable's name, or a band's number"),
-    record=or_option("mean", integer(Range())),
-    unit=text('a unit in quotes, such as "mm w.e./yr"'),
-    crs=text('a coordinate system in quotes, such as "EPSG:3031"'),
-    no_data=number(Range()),
-    average=Key(schema=core.bool_schema(strict=True), expects="true or false"),
+    file=path("A table or a grid", REQUIRED),
+    column=Key(
+        schema=_COLUMN,
+        expects="a column's name, or its number counted from 1",
+        meaning="Of a table, where it has several",
+    ),
+    variable=Key(
+        schema=_COLUMN,
+        expects="a variable's name, or a band's number",
+        meaning="Of a NetCDF or GeoTIFF file, where it has several",
+    ),
+    record=or_option(
+        "mean", integer(Range(), meaning="Of a NetCDF variable in time, from 1; -1 is the last")
+    ),
+    unit=text(
+        'a unit in quotes, such as "mm w.e./yr"',
+        meaning="Of the values, in place of what the file declares",
+    ),
+    crs=text(
+        'a coordinate system in quotes, such as "EPSG:3031"',
+        meaning="Of a map's x and y, in place of what the file declares",
+    ),
+    no_data=number(Range(), meaning="A value that marks a gap. No other voids are then sought"),
+    average=Key(
+        schema=core.bool_schema(strict=True),
+        expects="true or false",
+        meaning="If false, a grid that is much finer than the mesh is sampled, not averaged",
+    ),
 )
 
 

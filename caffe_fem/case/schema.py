@@ -184,7 +184,9 @@ COLUMN = table(
 )
 
 NAMED_TABLES = keys.named(
-    keys.FILE_TABLE, "`NAME = { file = ... }` makes NAME a variable of every formula."
+    keys.FILE_TABLE,
+    "`NAME = { file = ... }` makes NAME a variable of every formula. Its keys are those of any "
+    "field that comes from a file.",
 )
 
 # Arguments of the Python API.

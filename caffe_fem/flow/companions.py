@@ -58,7 +58,8 @@ def solve_companions(
     main = simulation.flow
     bases: dict[str | None, Coupling] = {None: main}
     snapshots: dict[str, Snapshot] = {}
-    runs, failures = {}, {}
+    runs: dict[str, dict[str, Any]] = {}
+    failures: dict[str, str] = {}
     for variant in _variants(simulation, bases):
         try:
             with silenced():
@@ -77,7 +78,9 @@ def solve_companions(
         del other  # before the next one takes its memory
     for cause, reason in failures.items():
         is_partial = any(run["cause"] == cause for run in runs.values())
-        note(f"The error bars {'may understate' if is_partial else 'leave out'} the {cause}: {reason}")
+        note(
+            f"The error bars {'may understate' if is_partial else 'leave out'} the {cause}: {reason}"
+        )
     layers = main.domain.layer_count or _LAYERS_OF_A_MESH_FILE
     return snapshots, {"runs": runs, "layer": 1 / layers}
 

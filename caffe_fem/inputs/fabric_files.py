@@ -9,8 +9,8 @@ from caffe_fem.inputs.ebsd import Scan, scan_in
 from caffe_fem.inputs.tables import Table
 from caffe_fem.inputs.tables.reader import LARGEST, table_in
 from caffe_fem.inputs.tables.units import Heading
+from caffe_fem.inputs.tables.workbooks import is_workbook, sheet_text
 from caffe_fem.inputs.text import read_text
-from caffe_fem.inputs.workbooks import is_workbook, sheet_text
 from caffe_fem.messages import note
 
 _SHEET = re.compile(r"(?:^|,)\s*sheet\s*=([^,]*)", re.IGNORECASE)
@@ -25,7 +25,7 @@ def fabric_table(path: Path, columns: str | None) -> tuple[Table, str | None, Sc
     """The table; `columns` less its choice of a sheet; and the EBSD map, if it is one."""
     sheet = _SHEET.search(columns or "")
     if is_workbook(path):
-        text = sheet_text(path, sheet[1].strip() if sheet else None)
+        text = sheet_text(path, sheet[1].strip() if sheet else None, can_pick=True)
     elif sheet:
         raise InputError(f"{path} is not a workbook, so it has no sheets; leave out sheet=")
     else:

@@ -13,8 +13,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "is a workbook or a zip archive; save the table as CSV",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook; save the sheet as CSV",
+    b"PK\x03\x04": "is a zip archive or an .ods workbook; save the table as CSV or .xlsx",
+    b"\xd0\xcf\x11\xe0": "is an old Excel workbook; save it as .xlsx or CSV",
     b"\x1f\x8b": "is compressed; unpack it with gunzip",
     b"{\\rtf": "is rich text; save it as plain text",
     b"%PDF": "is a PDF; save the table as CSV",

@@ -20,12 +20,12 @@ def drill(
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """The columns of a vertical core at x or (x, y), and its notes by kind."""
     core = core_columns(fields, at, trace=trace)
+    core |= axis_columns(core)
     doubts = dict(_doubts(fields, core))
     if "errors" in fields.attributes:
         bars = ErrorBars(fields, at, core, trace)
         core |= bars.columns()
         doubts["errors"] = bars.verdict()
-    core |= axis_columns(core)
     if doubt := doubt_about_state(fields):
         doubts["converged"] = doubt
     where = f"In the core at {describe(np.atleast_1d(at))}"

@@ -79,11 +79,13 @@ class ErrorBars:
         cause = max(sizes, key=lambda cause: sizes[cause].sum())
         index = int(sizes[cause].argmax())
         most = float(np.nan_to_num(self.parts[cause][index, upper], posinf=0).max())
+        factor = np.exp(min(most, 20))
+        relative = f"{factor - 1:.0%}" if factor < 2 else f"a factor of {float(f'{factor:.2g}'):g}"
         amount = [
             f"{most:.2g} m/yr in vx",
-            f"{np.expm1(most):.0%} in the age",
+            f"{relative} in the age",
             f"{most:.2g} in the largest eigenvalue",
-            f"{np.expm1(most):.0%} in E",
+            f"{relative} in E",
         ][index]
         cure = next(run["cure"] for run in self._about["runs"].values() if run["cause"] == cause)
         return f"the largest error comes from the {cause}, up to {amount}. {cure}"

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from caffe_fem import Flow, load_case
 from caffe_fem.errors import InputError
-from caffe_fem.flow.companions import _coarser
+from caffe_fem.flow.companions import _scaled
 from caffe_fem.geometry import gmsh_cells, outline
 from caffe_fem.geometry.build import build_domain
 from caffe_fem.geometry.nunataks import meshable
@@ -206,4 +206,5 @@ def test_another_footprint_keeps_the_heights_and_is_coarsened_for_error_bars(wri
     case = write(f'kind = "flow"\n[geometry]\nmesh = "a.geo"\n{HEIGHTS}', "case.toml")
     geometry = load_case(case, {"geometry.mesh": str(write(PLAIN, "b.geo"))}).problem.geometry
     assert (geometry.mesh.name, geometry.bed, geometry.cells) == ("b.geo", 2000, (2,))
-    assert (_coarser(geometry).size_factor, _coarser(geometry).cells) == (2, (1,))
+    coarser = _scaled(geometry, 0.5)
+    assert (coarser.size_factor, coarser.cells) == (2, (1,))

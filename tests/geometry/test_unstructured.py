@@ -233,9 +233,9 @@ def test_a_field_of_y_is_refused_on_a_flat_mesh(tmp_path, monkeypatch, key, valu
     write(tmp_path / "map.txt", "0 0 0.05\n400 0 0.05\n0 99 0.06\n400 99 0.06\n")
     case = write(tmp_path / "site.toml", 'kind = "flow"\ngeometry.mesh = "wedge.geo"\n')
     heat = {"heat.surface_temperature": -20, "heat.geothermal_flux": 0.05}
-    geometry = load_case(case, heat | {key: value}).problem.geometry
-    with pytest.raises(InputError, match=rf"{key}: it depends on y, but wedge\.geo is a 2-D"):
-        build_domain(geometry, WORLD)
+    cause = rf"{key}: it (depends on y, but wedge\.geo is a|covers x and y, but the mesh is) 2-D"
+    with pytest.raises(InputError, match=cause):
+        build_domain(load_case(case, heat | {key: value}).problem.geometry, WORLD)
 
 
 @pytest.mark.slow

@@ -200,3 +200,11 @@ def test_a_faulty_workbook_is_refused_with_the_cause(workbook, write):
         archive.writestr("xl/workbook.xml", "<workbook")
     with pytest.raises(InputError, match="is a damaged workbook"):
         read_fabric(path)
+
+
+def test_a_field_comes_from_a_workbook_too(workbook, load):
+    rows = [["Depth [m]", "T (K)"], [0, 233.15], [2000, 263.15]]
+    ice = load("column", f"ice.temperature.file={workbook(borehole=rows)}").problem.ice
+    assert ice.temperature({"depth": np.array([1000.0])}) == pytest.approx(-25)
+    with pytest.raises(InputError, match="save the right one by itself"):
+        load("column", f"ice.temperature.file={workbook(north=rows, south=rows)}")

@@ -80,7 +80,7 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("ranks", "number"), [(2, signal.SIGTERM), (3, signal.SIGINT)])
-def test_a_signal_stops_all_ranks_with_a_checkpoint(tmp_path, finished, ranks, number):
+def test_a_signal_stops_all_ranks_with_a_checkpoint(caplog, tmp_path, finished, ranks, number):
     with running(tmp_path, ranks, ENDLESS) as job:
         with pytest.raises(InputError, match="another run"):
             run(tmp_path, TIGHT)
@@ -90,8 +90,8 @@ def test_a_signal_stops_all_ranks_with_a_checkpoint(tmp_path, finished, ranks, n
     assert said.count("--resume") == 1 and "Traceback" not in said
     stopped = summary_of(tmp_path)
     assert stopped["status"] == "interrupted" and not stopped["converged"]
-    with pytest.raises(InputError, match="--resume"):
-        caffe_fem.core(tmp_path, 0.0)
+    caffe_fem.core(tmp_path, 0.0)
+    assert "interrupted before it converged" in caplog.text
 
     resumed = run(tmp_path, TIGHT, resume=True)
     assert resumed.converged

@@ -175,7 +175,7 @@ def test_a_warm_mode_decays_at_first_order_in_time():
     nothing = np.zeros((10, len(balance.heating_points)))
     errors = []
     for steps in (10, 20):
-        balance.start()
+        balance.start(0.0)
         for _ in range(steps):
             state = balance.state()
             balance.solve(nothing + 1, ImplicitStep(0.0, end, state))  # an attempt that is dropped

@@ -14,6 +14,7 @@ from caffe_fem.inputs.coordinates import X, Y
 from caffe_fem.inputs.crs import LONGITUDE_LATITUDE, in_metres, is_geographic
 from caffe_fem.inputs.outlines.files import outline_text, system_beside
 from caffe_fem.inputs.tables import Table, read_table
+from caffe_fem.inputs.tables.workbooks import is_workbook, sheet_text
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 
@@ -28,7 +29,7 @@ _ROW = re.compile(r'\s*"?[-+\u2212]?\.?\d')
 
 def read_corners(path: Path) -> tuple[Array, NDArray, str | None]:
     """The corners, the rows at which the file makes a break, and their coordinate system."""
-    lines = outline_text(path).split("\n")
+    lines = (sheet_text(path) if is_workbook(path) else outline_text(path)).split("\n")
     marks = [n for n, line in enumerate(lines) if _SEPARATOR.fullmatch(line)]
     marks += _count_lines(path, lines)
     table = _table_without(path, lines, marks) if marks else read_table(path)

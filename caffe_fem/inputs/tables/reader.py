@@ -18,6 +18,7 @@ from caffe_fem.inputs.tables.header import (
 )
 from caffe_fem.inputs.tables.table import Table
 from caffe_fem.inputs.tables.units import Heading, unit_named_in
+from caffe_fem.inputs.tables.workbooks import is_workbook, sheet_text
 from caffe_fem.inputs.text import read_text, require_file
 from caffe_fem.messages import note, quoted
 from caffe_fem.parameters.fields import Array
@@ -47,6 +48,8 @@ def _cached(path: Path, stamp: tuple[int, ...]) -> Table:
 
 
 def _read(path: Path) -> Table:
+    if is_workbook(path):
+        return table_in(sheet_text(path), path)
     return table_in(read_text(path, LARGEST, "crop or thin it, or use GeoTIFF or NetCDF"), path)
 
 

@@ -86,7 +86,7 @@ def age_unit(age: float) -> tuple[float, str]:
 
 def caption(figure: Figure, fields: StoredFields, text: str = "") -> None:
     """Title a figure, with the model time and any failure to converge."""
-    time = "" if fields.time is None else f"after {fields.time:.6g} years"
+    time = "" if fields.time is None else f"at t = {fields.time:.6g} years"
     stopped = "interrupted" if fields.attributes.get("interrupted") else ""
     text = ", ".join(filter(None, [text, time, stopped]))
     text = text[:1].upper() + text[1:]

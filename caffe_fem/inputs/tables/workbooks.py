@@ -26,7 +26,7 @@ def is_workbook(path: Path) -> bool:
         raise InputError(f"{path} is cut short or damaged; save it again") from None
 
 
-def sheet_text(path: Path, sheet: str | None = None) -> str:
+def sheet_text(path: Path, sheet: str | None = None, can_pick: bool = False) -> str:
     """The named sheet, or the only one that shows numbers. Lines are numbered as its rows are."""
     with zipfile.ZipFile(path) as archive:
         size = sum(m.file_size for m in archive.infolist() if m.filename.endswith(".xml"))
@@ -43,10 +43,12 @@ def sheet_text(path: Path, sheet: str | None = None) -> str:
         raise InputError(f"{path} is a damaged workbook; save it again, or as CSV") from None
     tables = [n for n, rows in sheets.items() if any(sum(map(is_number, r)) > 1 for r in rows)]
     if len(tables) > 1:
-        raise InputError(
-            f"{path} has numbers on the sheets {listed(map(quoted, tables[:12]))}; pick one with "
-            f"--columns, or `columns` in a case file, as in {quoted('sheet=' + tables[0])}"
-        )
+        cure = "save the right one by itself"
+        if can_pick:
+            example = quoted(f"sheet={tables[0]}")
+            cure = f"pick one with --columns, or `columns` in a case file, as in {example}"
+        names = listed(map(quoted, tables[:12]))
+        raise InputError(f"{path} has numbers on the sheets {names}; {cure}")
     if not tables:
         unsaved = any(_UNSAVED in row for rows in sheets.values() for row in rows)
         cure = "open and save it, so that its formulas get values" if unsaved else "check the sheet"
