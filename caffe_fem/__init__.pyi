@@ -1,5 +1,6 @@
 # The public names. __init__.py reads this file, whose imports must therefore be relative.
 
+from . import observables as observables
 from . import physics as physics
 from .case.loading import Case as Case
 from .case.loading import load_case as load_case

@@ -97,11 +97,8 @@ def page() -> str:
     ]
     parts = [INTRODUCTION.replace("{kinds}", "\n".join(kinds))]
     for name, table in schema.TABLES.items():
-        described = (
-            replace(table.item, meaning=table.item.meaning or table.meaning)
-            if table.item
-            else table
-        )
+        item = table.item or table
+        described = replace(item, meaning=item.meaning or table.meaning)
         parts.append(section(f"## {bracketed(name)}", described))
         if name == "fabric":
             parts.append(BOUNDARIES)

@@ -33,6 +33,8 @@ def checked_flow(problem: FlowProblem) -> FlowProblem:
     rules.check_ice(document | ({"heat": {}, "time": {}} if problem.heat else {}))
     if not (problem.law is None or callable(problem.law)):
         raise InputError("law: expected a function(strain_rate, rate_factor, fabric)")
+    if problem.law and ice.flow_law != "caffe":
+        raise InputError("law: it stands in place of ice.flow_law; give only one of them")
     return replace(
         problem,
         boundaries={

@@ -26,3 +26,4 @@ RATE_FACTOR = Range(
     if_low="if it is in pascals, multiply by 1e6^n, and if per second, by 31556926",
     if_high="give the rate factor A, not the stiffness B",
 )
+FIRN_AIR = Range(0, 100, "m", if_high="it is the air alone, some 15 to 35 m at deep drill sites")

@@ -30,13 +30,26 @@ def check_rules(document: Document) -> None:
             check_velocity(document)
     if document["kind"] == "parcel":
         check_stages(document)
-    if document["kind"] == "column" and (model := document["fabric"]["model"]) in (
-        "prescribed",
-        "isotropic",
-    ):
-        without_effect(document, "column", COLUMN, ("symmetry",), f'with fabric.model = "{model}"')
+    if document["kind"] == "column":
+        _check_column(document)
     if "output" in document:
         check_output(document)
+
+
+def _check_column(document: Document) -> None:
+    column = document["column"]
+    if column["basal_melt"] and column["basal_melt"] >= column["accumulation"]:
+        raise InputError(
+            "column.basal_melt: it must be less than column.accumulation; both are in m/yr"
+        )
+    if column["firn_air"] > column["thickness"] / 2:
+        raise InputError("column.firn_air: it is over half of column.thickness; check both")
+    if (model := document["fabric"]["model"]) in ("prescribed", "isotropic"):
+        without_effect(document, "column", COLUMN, ("symmetry",), f'with fabric.model = "{model}"')
+    unused = "lliboutry_exponent" if column["profile"] == "kink" else "kink_depth_fraction"
+    without_effect(document, "column", COLUMN, (unused,), f'with profile = "{column["profile"]}"')
+    if document["ice"]["flow_law"] != "caffe":
+        without_effect(document, "column", COLUMN, ("branch",), "under a tensor law")
 
 
 def check_ice(document: Document) -> None:
@@ -46,12 +59,18 @@ def check_ice(document: Document) -> None:
             f"ice.exponent: the Arrhenius law holds only for 3, not {ice['exponent']:g}; "
             f"give ice.rate_factor too, in MPa^-{ice['exponent']:g}/yr"
         )
+    if ice["flow_law"] == "orthotropic":
+        unused = ("enhancement_max", "enhancement_min")
+        without_effect(document, "ice", ICE, unused, 'with flow_law = "orthotropic"')
     if document["kind"] != "flow":
         without_effect(document, "ice", ICE, ("stress_smoothing",), "outside flow runs")
         without_effect(document, "fabric", FABRIC, ("inflow",), "outside flow runs")
     if document["kind"] == "parcel":
-        unused = ("rate_factor", "exponent", "density", "gravity", "enhancement_base")
-        without_effect(document, "ice", ICE, unused, "on a parcel, whose deformation is given")
+        idle = ("rate_factor", "density", "gravity", "enhancement_base")
+        shaping = ("exponent",) if ice["flow_law"] == "caffe" else ()
+        without_effect(
+            document, "ice", ICE, idle + shaping, "on a parcel, whose deformation is given"
+        )
     elif "heat" in document:
         if "time" not in document or document["time"].get("initial") == "steady":
             without_effect(document, "ice", ICE, ("temperature",), "on the steady state of [heat]")

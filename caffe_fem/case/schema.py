@@ -15,6 +15,7 @@ from caffe_fem.case.ranges import (
     DATE,
     DENSITY,
     ELEVATION,
+    FIRN_AIR,
     LENGTH,
     ON_SURFACE,
     RATE_FACTOR,
@@ -50,8 +51,15 @@ ICE = table(
         number(
             replace(LENGTH, above_low=False),
             meaning="Length of both smoothings, in flow runs. `auto` is 0.05 of the mean "
-            "thickness, or 0 with `[velocity]`; 0 is the paper's local model",
+            "thickness, or 0 with a tensor law or `[velocity]`; 0 is the paper's local model",
         ),
+    ),
+    flow_law=keys.later(
+        choice(
+            ("caffe", "caffe-tensor", "orthotropic"),
+            Ice.flow_law,
+            "How the fabric acts on the flow: by one factor E, or by [a tensor](tensor-laws.md)",
+        )
     ),
 )
 
@@ -163,9 +171,11 @@ HEAT = table(
 )
 
 COLUMN = table(
-    "A steady column of ice, frozen to its bed.",
+    "A steady column of ice that does not slide.",
     thickness=number(
-        Range(10, 1e5, "m", if_low="give it in metres, not kilometres"), REQUIRED, "Of the ice"
+        Range(10, 1e5, "m", if_low="give it in metres, not kilometres"),
+        REQUIRED,
+        "Of the ice, with any firn",
     ),
     slope=number(
         Range(0, 1, if_low="x points downhill", if_high="it is a fall per metre, not an angle"),
@@ -178,7 +188,17 @@ COLUMN = table(
         ColumnProblem.kink_depth_fraction,
         "Below it the vertical strain rate falls linearly to zero",
     ),
-    spreading=number(Range(0, 1), 1.0, "The share of extension along x; 0.5 is a dome"),
+    spreading=number(
+        Range(-10, 10),
+        1.0,
+        "Extension along x over thinning: 0.5 at a dome, 1 in plane flow, more where it converges",
+    ),
+    basal_melt=number(Range(0, 15, "m/yr", if_high=SNOW), 0.0, "Of ice"),
+    profile=choice(("kink", "lliboutry"), "kink", "The shape of the sinking against depth"),
+    lliboutry_exponent=number(
+        Range(0, 100), ColumnProblem.lliboutry_exponent, "p; a larger one thins more evenly"
+    ),
+    firn_air=number(FIRN_AIR, 0.0, "The firn's air content. Depths are then real ones"),
     symmetry=choice(("none", "vertical"), "none", "`vertical` is the paper's transverse isotropy"),
     branch=choice(("hard", "soft"), "hard", "Which shear rate to follow, where there are several"),
 )

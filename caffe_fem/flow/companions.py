@@ -78,9 +78,8 @@ def solve_companions(
         del other  # before the next one takes its memory
     for cause, reason in failures.items():
         is_partial = any(run["cause"] == cause for run in runs.values())
-        note(
-            f"The error bars {'may understate' if is_partial else 'leave out'} the {cause}: {reason}"
-        )
+        verb = "may understate" if is_partial else "leave out"
+        note(f"The error bars {verb} the {cause}: {reason}")
     layers = main.domain.layer_count or _LAYERS_OF_A_MESH_FILE
     return snapshots, {"runs": runs, "layer": 1 / layers}
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from caffe_fem.flow.given.velocity import GivenFlow
 from caffe_fem.geometry.domain import Domain
@@ -14,12 +15,13 @@ from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.physics.ice_state import isotropic_softness
-from caffe_fem.stokes.laws import BoundLaw
+from caffe_fem.stokes.laws import BoundLaw, tensor_law
 from caffe_fem.stokes.solver import Stokes
 from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.age import Age
 from caffe_fem.transport.carried import Carried, ImplicitStep, Motion, State
 from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
+from caffe_fem.transport.fabric.tensor_fabric import TensorFabric
 from caffe_fem.transport.heat import HeatBalance, temperature_at
 from caffe_fem.transport.melt import BasalMelt
 from caffe_fem.transport.points import Points
@@ -38,12 +40,17 @@ class Coupling:
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
         self.surface_lookahead = 0.0  # outside time steps, the years of rise that the flow bears
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
-        if problem.velocity and ice.stress_smoothing is None:
-            ice = replace(ice, stress_smoothing=0.0)  # only the Stokes problem needs it
+        if ice.stress_smoothing is None and (problem.velocity or ice.flow_law != "caffe"):
+            ice = replace(ice, stress_smoothing=0.0)  # only Stokes flow under a scalar E needs it
+        acts = problem.fabric.feedback and problem.fabric.model != "isotropic"
+        is_tensor = ice.flow_law != "caffe" and acts
+        law = (
+            tensor_law(fem.Constant(domain.mesh, float(ice.exponent))) if is_tensor else problem.law
+        )
         self.stokes = (
-            GivenFlow(domain, problem, start)
+            GivenFlow(domain, replace(problem, law=law), start)
             if problem.velocity
-            else Stokes(domain, ice, problem.boundaries, problem.solver, snow, problem.law, start)
+            else Stokes(domain, ice, problem.boundaries, problem.solver, snow, law, start)
         )
         self._stokes_is_for: tuple[float, int] | None = (start, domain.moves)
         self.points = points = Points(domain)
@@ -58,7 +65,8 @@ class Coupling:
         self.heat = problem.heat and HeatBalance(
             points, problem.heat, ice, velocity, self._mesh_velocity, problem.solver, start
         )
-        self.fabric = CarriedFabric(Faces(points), problem.fabric, ice, start)
+        kind = TensorFabric if is_tensor else CarriedFabric
+        self.fabric = kind(Faces(points), problem.fabric, ice, start)
         self.fabric.feeds_moments = self._law.reads_tensors
         self.age = Age(points, from_columns=problem.fabric.inflow == "column")
         self.melt = None

@@ -11,8 +11,9 @@ from caffe_fem.flow.simulation import Simulation
 from caffe_fem.flow.site import site_details
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
+from caffe_fem.physics.anisotropy import SMALLEST_ENHANCEMENT
 from caffe_fem.transport.age import OLDEST
-from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD, SMALLEST_ENHANCEMENT
+from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD
 
 _FASTEST_GLACIER = 1e5  # m/yr, well above any surge
 _TOO_SHARP = 0.05  # negative mass at which a2 is off by about 0.01
@@ -84,8 +85,9 @@ def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:
     flattened = points.mean(spread > 1.4 * RESOLVED_SPREAD)
     if flattened > 0.05:
         note(
-            f"In {flattened:.0%} of the ice, E changes by a factor of 3 or more within one cell, "
-            "and was flattened there. Compare with more cells."
+            f"In {flattened:.0%} of the ice, E changes by a factor of 3 or more within one cell"
+            + ", and was flattened there" * (flow.problem.ice.flow_law == "caffe")
+            + ". Compare with more cells."
         )
     if flow.fabric.diffused_share > 0.005:
         strain, least = flow.fabric.old_ice

@@ -65,8 +65,8 @@ def snapshot_of(simulation: Simulation, converged: bool) -> Snapshot:
         pointwise=pointwise,
         attributes={
             **flow.fabric.layout,
-            "enhancement_min": problem.ice.enhancement_min,
-            "enhancement_max": problem.ice.enhancement_max,
+            "enhancement_min": flow.fabric.limits[1],
+            "enhancement_max": flow.fabric.limits[0],
             "tilt": domain.tilt,
             "periodic": list(domain.periodic),
             "converged": converged,

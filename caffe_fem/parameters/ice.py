@@ -23,7 +23,8 @@ class Ice:
     enhancement_base: Field = 1.0
     enhancement_max: float = 10.0
     enhancement_min: float = 0.1
-    stress_smoothing: float | None = None  # None: 0.05 of the mean thickness
+    stress_smoothing: float | None = None  # None: 0.05 of the mean thickness, under CAFFE
+    flow_law: Literal["caffe", "caffe-tensor", "orthotropic"] = "caffe"
 
     @property
     def weight(self) -> float:

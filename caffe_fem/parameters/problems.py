@@ -44,6 +44,10 @@ class ColumnProblem:
     accumulation: float
     kink_depth_fraction: float = 2 / 3
     spreading: float = 1.0
+    basal_melt: float = 0.0
+    profile: Literal["kink", "lliboutry"] = "kink"
+    lliboutry_exponent: float = 3.0
+    firn_air: float = 0.0
     symmetry: Literal["none", "vertical"] = "none"
     branch: Literal["hard", "soft"] = "hard"
     ice: Ice = field(default_factory=Ice)

@@ -14,6 +14,7 @@ from caffe_fem.physics.algebra import (
 )
 
 LARGEST_DEFORMABILITY = 2.5
+SMALLEST_ENHANCEMENT = 1e-4  # in a flow; 0 would make the viscosity infinite
 _VANISHING = 1e-200  # S:S below this is no stress at all
 
 

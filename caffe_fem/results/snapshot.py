@@ -11,7 +11,7 @@ from caffe_fem.parameters.fields import Array
 
 MESH = ("cell_ids", "coordinates", "on_surface", "node_ids")  # a snapshot's other arrays by cell
 BED, SIDE, OPEN, SOLID = 1, 2, 4, 8  # the bits of `boundary`
-_ALWAYS = {"a2", "deformability", "log_enhancement", "stress", "age"}
+_ALWAYS = {"a2", "a4_zz", "deformability", "log_enhancement", "stress", "age"}
 _ALWAYS |= {"distribution", "log_covariance", "moments"}
 
 
@@ -25,7 +25,8 @@ class Snapshot:
     arrives. For pole figures it may hold `distribution` (n, nq, directions), `log_covariance`
     (n, nq, 6) or `moments` (n, nq, 15).
 
-    Runs of format 1 may lack the rest. `nodal` has `boundary`, whose bits tell what kinds of
+    Runs of format 1 may lack the rest. `pointwise` has `a4_zz` (n, nq, 6). `nodal` has
+    `boundary`, whose bits tell what kinds of
     facet a node is on: ice can enter through an `OPEN` one, and cannot cross a `SOLID` one. It has
     `youth`, a continuous 1 / (1 + age / the attribute `age_scale`); with columns at the sides,
     `youth_at_sides`; and with heat, the bed's `melt_rate`.

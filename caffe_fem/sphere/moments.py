@@ -37,6 +37,11 @@ def a2_of(moments: Array) -> Array:
     return moments[..., _A4_ENTRIES.reshape(3, 3, 9)[..., ::4]].sum(axis=-1)
 
 
+def a4_zz_of(moments: Array) -> Array:
+    """The entries a4_ijzz, packed. They are what a vertical sound wave feels of a4."""
+    return moments[..., _A4_ENTRIES.reshape(3, 3, 9)[*PAIRS, -1]]
+
+
 # The fully symmetric part of delta_ij delta_kl / 5.
 ISOTROPIC = np.bincount(_A4_ENTRIES, np.outer(np.eye(3), np.eye(3)).ravel() / 5) / _MULTIPLICITY
 

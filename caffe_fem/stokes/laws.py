@@ -19,6 +19,7 @@ from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import FlowLaw
 from caffe_fem.physics.algebra import inner, symmetric
+from caffe_fem.physics.tensor_laws import tensor_stress
 from caffe_fem.sphere import moments
 
 Rule = tuple[Array, Array]  # the points and weights of a quadrature
@@ -30,6 +31,13 @@ def caffe_law(exponent: Any) -> FlowLaw:
     """S = (E A)^(-1/n) d^(1/n - 1) D."""
     return lambda strain_rate, rate_factor, fabric: physics.stress(
         strain_rate, rate_factor, fabric.enhancement, exponent
+    )
+
+
+def tensor_law(exponent: Any) -> FlowLaw:
+    """S = A^(-1/n) d_C^(1/n - 1) C D, where the fabric gives C."""
+    return lambda strain_rate, rate_factor, fabric: tensor_stress(
+        strain_rate, rate_factor, fabric._viscosity_matrix(), exponent
     )
 
 
@@ -81,12 +89,17 @@ class FabricTerms:
     def __init__(self, domain: Domain, rule: Rule, enhancement: Any) -> None:
         self._domain, self._rule = domain, rule
         self.enhancement, self.log_enhancement = enhancement, ufl.ln(enhancement)
-        self.tensors: Any = None  # the deformability, then the 15 moments
+        self.tensors: Any = None  # the deformability, then the 15 moments; or a tensor law's C
 
     def _entry(self, index: int) -> Any:
         if self.tensors is None:
             self.tensors = _at_points(self._domain, self._rule, (16,))
         return self.tensors[index]
+
+    def _viscosity_matrix(self) -> Any:
+        if self.tensors is None:
+            self.tensors = _at_points(self._domain, self._rule, (25,))
+        return ufl.as_matrix([[self.tensors[5 * p + q] for q in range(5)] for p in range(5)])
 
     @property
     def deformability(self) -> Any:

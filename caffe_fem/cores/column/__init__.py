@@ -1,4 +1,4 @@
-"""A steady column of ice on a frozen bed, as in section 3 of Greve, Placidi and Seddik (2009)."""
+"""A steady column of ice, as in section 3 of Greve, Placidi and Seddik (2009)."""
 
 from caffe_fem.cores.column.profile import Column, solve_column
 

@@ -1,4 +1,7 @@
-"""What a column is given: its thinning, sinking, stress and warmth at each depth."""
+"""What a column is given: its thinning, sinking, stress and warmth at each depth.
+
+Depths here are ice-equivalent. Only users' fields, and the results, see the real ones.
+"""
 
 from dataclasses import dataclass
 
@@ -6,13 +9,19 @@ import numpy as np
 
 from caffe_fem.parameters.fields import Array, Variables
 from caffe_fem.parameters.problems import ColumnProblem
+from caffe_fem.physics.firn import ice_equivalent, real_depth
 from caffe_fem.physics.ice_state import given_temperature, isotropic_softness, overburden
+
+
+def ice_thickness(problem: ColumnProblem) -> float:
+    return float(ice_equivalent(problem.thickness, problem.firn_air))
 
 
 def place(problem: ColumnProblem, depth: Array | float) -> Variables:
     """The variables of a formula. The bed is at z = 0."""
     thickness = np.full(np.shape(depth), float(problem.thickness))
-    return {"z": thickness - depth, "depth": np.asarray(depth), "thickness": thickness}
+    real = np.minimum(real_depth(depth, problem.firn_air), thickness)
+    return {"z": thickness - real, "depth": real, "thickness": thickness}
 
 
 @dataclass(frozen=True)
@@ -38,24 +47,26 @@ def setting(problem: ColumnProblem, depth: Array) -> Setting:
 
 
 def vertical_motion(problem: ColumnProblem, depth: Array | float) -> tuple[Array, Array]:
-    """Dansgaard and Johnsen's rates of thinning and of sinking."""
-    kink, rate = _kink_height_and_thinning(problem)
-    height = problem.thickness - depth
-    below = np.minimum(height, kink)
-    return rate * below / kink, rate * (height - below + below**2 / (2 * kink))
+    """The rates of thinning and of sinking, after Dansgaard and Johnsen or after Lliboutry."""
+    thickness, net = ice_thickness(problem), problem.accumulation - problem.basal_melt
+    height = thickness - depth
+    if problem.profile == "lliboutry":
+        power, share = problem.lliboutry_exponent + 1, height / thickness
+        with np.errstate(divide="ignore"):
+            speed = -np.expm1(power * np.log1p(-share))  # 1 - (depth / thickness)^power
+        thinning = net * (power + 1) / power * speed / thickness
+        return thinning, problem.basal_melt + net * (share - (1 - share) * speed / power)
+    kink = max(1 - problem.kink_depth_fraction, 1e-12) * thickness
+    rate, below = net / (thickness - kink / 2), np.minimum(height, kink)
+    return rate * below / kink, problem.basal_melt + rate * (height - below + below**2 / (2 * kink))
 
 
 def age(problem: ColumnProblem, depth: Array) -> Array:
-    """The time to sink from the surface, which is infinite at the bed."""
+    """The time to sink through rising depths from 0. It is infinite at a bed that does not melt."""
     if problem.accumulation == 0:
         return np.full(depth.shape, np.inf)
-    kink, rate = _kink_height_and_thinning(problem)
-    height = problem.thickness - depth
-    upper = np.log((problem.thickness - kink / 2) / (np.maximum(height, kink) - kink / 2))
-    with np.errstate(divide="ignore"):
-        return (upper + 2 * (kink / np.minimum(height, kink) - 1)) / rate
-
-
-def _kink_height_and_thinning(problem: ColumnProblem) -> tuple[float, float]:
-    kink = max(1 - problem.kink_depth_fraction, 1e-12) * problem.thickness
-    return kink, problem.accumulation / (problem.thickness - kink / 2)
+    points, weights = np.polynomial.legendre.leggauss(12)
+    halves = np.diff(depth) / 2
+    sinking = vertical_motion(problem, depth[:-1, None] + halves[:, None] * (points + 1))[1]
+    ages = np.append(0, np.cumsum(halves * (weights / sinking).sum(axis=1)))
+    return np.where(vertical_motion(problem, depth)[1] > 0, ages, np.inf)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from caffe_fem.cores.column.forcing import age, place, setting
-from caffe_fem.cores.column.shear import ShearLaw
+from caffe_fem.cores.column.forcing import age, ice_thickness, place, setting
+from caffe_fem.cores.column.shear import ShearLaw, shear_law
 from caffe_fem.cores.column.sinking import Descent, sink
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
@@ -27,6 +27,7 @@ class Column:
     """Profiles from the surface to the bed. Rates are in 1/yr, and stresses in MPa."""
 
     depth: Array
+    ice_equivalent_depth: Array
     vx: Array
     vz: Array
     shear_rate: Array  # dvx/dz
@@ -37,6 +38,7 @@ class Column:
     homologous_temperature: Array
     age: Array
     a2: Array
+    moments: Array = field(repr=False)
     deformability: Array
     enhancement: Array
     negative_mass: Array
@@ -58,10 +60,11 @@ def solve_column(problem: ColumnProblem, label: str = "") -> Column:
 
 def _solved(problem: ColumnProblem) -> Column:
     share = np.linspace(0, 1, ROWS)
-    depth = problem.thickness * share * (1.75 - 0.75 * share)  # rows close up towards the bed
-    pictured = np.searchsorted(depth, problem.thickness * np.array(_PICTURE_DEPTHS))
+    depth = ice_thickness(problem) * share * (1.75 - 0.75 * share)  # closer towards the bed
+    real = place(problem, depth)["depth"]
+    pictured = np.searchsorted(real, problem.thickness * np.array(_PICTURE_DEPTHS))
     descent = _fabric(problem, depth)
-    law, given = ShearLaw(problem), setting(problem, depth)
+    law, given = shear_law(problem), setting(problem, depth)
     flow = law.flow(descent.moments, given)
     lost = descent.speed_lost
     if lost is None:
@@ -69,7 +72,8 @@ def _solved(problem: ColumnProblem) -> Column:
     a2 = moments.a2_of(descent.moments)
     softness = flow.enhancement * given.softness
     return Column(
-        depth=depth,
+        depth=real,
+        ice_equivalent_depth=depth,
         vx=lost[-1] - lost,
         vz=0.0 - given.sinking,
         shear_rate=flow.shear_rate,
@@ -80,12 +84,13 @@ def _solved(problem: ColumnProblem) -> Column:
         homologous_temperature=given.temperature,
         age=age(problem, depth),
         a2=a2,
+        moments=descent.moments,
         deformability=flow.deformability,
         enhancement=flow.enhancement,
         negative_mass=descent.negative_mass,
-        several_roots=_ranges(depth, flow.several_roots),
-        turning_below=_first_turn(depth, a2) if descent.speed_lost is not None else None,
-        averaged_below=descent.slowed_below,
+        several_roots=_ranges(real, flow.several_roots),
+        turning_below=_first_turn(real, a2) if descent.speed_lost is not None else None,
+        averaged_below=descent.slowed_below and float(np.interp(descent.slowed_below, depth, real)),
         outgrows_mesh=descent.outgrows_mesh,
         pictured=pictured,
         pictures=np.array([descent.picture(row) for row in pictured]),
@@ -95,7 +100,7 @@ def _solved(problem: ColumnProblem) -> Column:
 def _fabric(problem: ColumnProblem, depth: Array) -> Descent:
     fabric = problem.fabric
     if fabric.evolves:
-        # No ice reaches the bed, so its row holds the fabric from just above.
+        # Nothing thins at the bed, and no ice may reach it, so its row holds the fabric from above.
         return sink(problem, np.append(depth[:-1], depth[-1] - (depth[-1] - depth[-2]) / 50))
     sphere = rates.sphere_of(fabric)
     return Descent(

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caffe_fem.cores.column.forcing import place, setting, vertical_motion
-from caffe_fem.cores.column.shear import SHEAR, ShearLaw
+from caffe_fem.cores.column.forcing import ice_thickness, place, setting, vertical_motion
+from caffe_fem.cores.column.shear import SHEAR, shear_law
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array, evaluate
 from caffe_fem.parameters.problems import ColumnProblem
@@ -28,8 +28,8 @@ _MOST_SHEAR_TO_THINNING = 30.0
 _MOST_SHEAR_STRAIN = 3000.0  # for each thickness of sinking
 _TOLERANCES = {"sphere": 2e-4, "exact": 5e-5}
 _TABLE_ROWS = 8001
-_UNIAXIAL = np.diag([0.5, 0.5, -1.0])
-_UNIAXIAL_FORM = deformability_form(_UNIAXIAL)
+UNIAXIAL = np.diag([0.5, 0.5, -1.0])
+_UNIAXIAL_FORM = deformability_form(UNIAXIAL)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +68,7 @@ def sink(problem: ColumnProblem, depths: Array) -> Descent:
 class _SinkingIce:
     def __init__(self, problem: ColumnProblem) -> None:
         self.problem, self.fabric = problem, problem.fabric
-        self.law = ShearLaw(problem)
+        self.law = shear_law(problem)
         self.feels_shear = problem.symmetry == "none"
         surface = place(problem, 0.0)
         self.exact = ExactFabric(self.fabric.a2, surface) if self.fabric.model == "exact" else None
@@ -81,7 +81,7 @@ class _SinkingIce:
         self.stepper = Stepper(weights, _TOLERANCES[self.fabric.model])
 
         # A user's formula or table is far quicker to evaluate once for all depths.
-        self._depths = np.linspace(0, problem.thickness, _TABLE_ROWS)
+        self._depths = np.linspace(0, ice_thickness(problem), _TABLE_ROWS)
         self._table = setting(problem, self._depths)
         self.shear_rate = self._glens_shear_rate = 0.0  # at the last slope
         self._shear_clock = self._slow_clock = 1.0
@@ -96,15 +96,14 @@ class _SinkingIce:
         if self.feels_shear:
             stress = self.problem.slope * self.problem.ice.weight * depth
             softness = float(np.interp(depth, self._depths, self._table.softness))
-            level = float(self.law.level(thinning, stress, softness))
-            root = self.law.log_tangent(self._moments(state), level)[0]
-            self.shear_rate, strain_rate, form = self.law.rates(root, thinning)
-            self.shear_rate *= stress > 0
+            fabric = self._moments(state)
+            self.shear_rate = float(self.law.shear_rate(fabric, thinning, stress, softness))
+            strain_rate, form = self.law.size_and_form(self.shear_rate, thinning)
             self._glens_shear_rate = 2 * softness * stress**self.problem.ice.exponent
             gradient = self._slow_clock * thinning * self.law.stretching
             gradient += self._shear_clock * self.shear_rate * SHEAR
         else:
-            gradient, strain_rate, form = thinning * _UNIAXIAL, thinning * 0.75**0.5, _UNIAXIAL_FORM
+            gradient, strain_rate, form = thinning * UNIAXIAL, thinning * 0.75**0.5, _UNIAXIAL_FORM
         iota, diffusivity, migration_rate = self._parameters(depth, strain_rate)
         turning = turning_tensor(gradient / sinking, iota)
         if self.exact:

@@ -9,6 +9,12 @@ from caffe_fem import physics
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Ice
+from caffe_fem.physics.tensor_laws import (
+    fluidity_spectrum,
+    from_spectrum,
+    tensor_enhancement,
+    tensor_stress,
+)
 from caffe_fem.sphere import moments
 from caffe_fem.sphere.distribution import Distribution
 
@@ -51,11 +57,26 @@ class ParcelHistory:
 
     @cached_property
     def deformability(self) -> Array:
-        return physics.deformability(self.strain_rate, self.a2, moments.a4_of(self.moments))
+        return physics.deformability(self._stress, self.a2, moments.a4_of(self.moments))
 
     @cached_property
     def enhancement(self) -> Array:
         if not self.feedback:
             return np.ones_like(self.strain)
+        if self._spectrum:
+            return tensor_enhancement(self._spectrum, self._stress, self.ice.exponent)
         limits = self.ice.enhancement_max, self.ice.enhancement_min
         return physics.enhancement(self.deformability, *limits)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array] | None:
+        is_tensor = self.ice.flow_law != "caffe" and self.feedback
+        return fluidity_spectrum(self.ice, self.a2, self.a4) if is_tensor else None
+
+    @cached_property
+    def _stress(self) -> Array:
+        """Only its direction is known."""
+        if self._spectrum is None:
+            return self.strain_rate
+        fluidities, modes = self._spectrum
+        return tensor_stress(self.strain_rate, 1.0, from_spectrum(1 / fluidities, modes), 1.0)

@@ -17,6 +17,7 @@ from caffe_fem.parameters.fields import Array, evaluate
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.algebra import symmetric
 from caffe_fem.physics.flow_law import STRAIN_RATE_FLOOR
+from caffe_fem.physics.tensor_laws import enhancement_limits
 from caffe_fem.sphere import moments
 from caffe_fem.sphere.rates import PARAMETERS, hardness_offset
 from caffe_fem.sphere.resolution import outgrows_mesh
@@ -61,7 +62,7 @@ class CarriedFabric(Carried):
         self.log_enhancement = np.zeros((self.points.owned, self.points.count))
         self.deformability = np.ones_like(self.log_enhancement)
         self.stress = np.zeros((*self.deformability.shape, 3, 3))  # smoothed, which E answers to
-        self.limits = ice.enhancement_max, ice.enhancement_min
+        self.limits = enhancement_limits(ice)[::-1]
         self.feeds_moments = False  # true for a flow law that reads more than E
         self.follows_model = True  # false once its values are no longer just the model's a2
         self.diffused_share = 0.0  # of the volume; see `_diffuse_old_ice`
@@ -170,8 +171,11 @@ class CarriedFabric(Carried):
         rate = points.mean(physics.effective_strain_rate(motion.strain_rate) ** 2) ** 0.5
         speed = points.mean(np.sum(points.values(motion.velocity) ** 2, axis=-1)) ** 0.5
         is_strained = not rate < STRAIN_RATE_FLOOR + 1e-8 * speed / points.domain.mean_thickness
-        self.stress = self._smoothings.stress(motion, self.smoothing_length) * is_strained
+        self.stress = self._felt_stress(motion) * is_strained
         self.update_enhancement()
+
+    def _felt_stress(self, motion: Motion) -> Array:
+        return self._smoothings.stress(motion, self.smoothing_length)
 
     def update_enhancement(self) -> None:
         def of(cells: slice) -> Array:
@@ -224,8 +228,10 @@ class CarriedFabric(Carried):
                 self.column.restore(state | of_column(state))
 
     def outputs(self) -> State:
+        fabric = self.realisable_moments()
         return {
-            "a2": moments.pack(moments.a2_of(self.realisable_moments())),
+            "a2": moments.pack(moments.a2_of(fabric)),
+            "a4_zz": moments.a4_zz_of(fabric),
             "deformability": self.deformability,
             "log_enhancement": self.applied_log_enhancement,
         }

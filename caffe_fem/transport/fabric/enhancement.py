@@ -4,9 +4,8 @@ import numpy as np
 
 from caffe_fem import physics
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.anisotropy import SMALLEST_ENHANCEMENT
 
-# E = 0 has no logarithm, and would make the viscosity infinite.
-SMALLEST_ENHANCEMENT = 1e-4
 RESOLVED_SPREAD, _LARGEST_SPREAD = 0.3, 0.5  # standard deviations of ln E among a cell's points
 
 
