@@ -15,6 +15,7 @@ from caffe_fem.case.keys import Document, Key
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.text import read_text
 from caffe_fem.messages import quoted
+from caffe_fem.parameters.presets import PRESETS
 
 LARGEST = 2_000_000  # bytes
 LONGEST_LINE = 10_000
@@ -28,6 +29,7 @@ _PATHS = {("geometry", "mesh"), ("geometry", "outline"), ("output", "measured")}
 # Setting a key drops those of the case that it stands in place of.
 _REPLACES = {
     ("fabric", "file"): ("a2",),
+    ("fabric", "preset"): ("iota", "diffusivity", "migration_rate"),
     ("fabric", "a2"): ("file", "columns", "girdle", "below"),
     ("geometry", "mesh"): (
         "x",
@@ -175,6 +177,9 @@ def _drop_replaced(document: Document, parts: tuple[str, ...], value: Any) -> No
     dropped: Iterable[str] = _REPLACES.get(parts, ())  # type: ignore[arg-type]
     if parts == ("geometry", "mesh") and "mesh" in owner:  # a footprint keeps its heights
         return
+    if parts == ("fabric", "preset"):  # a stored case spells out the a2 that it did not choose
+        unchosen = "isotropic", PRESETS.get(str(owner.get("preset")), {}).get("a2")
+        dropped = (*dropped, *["a2"] * (owner.get("a2") in unchosen))
     if parts[0] == "boundaries" and parts[2:] == ("type",) and value != owner.get("type"):
         earlier = schema.BOUNDARY_TYPES.get(str(owner.get("type")))
         dropped = (earlier and earlier.keys) or ()

@@ -22,6 +22,7 @@ from caffe_fem.inputs.fabrics import read_fabric
 from caffe_fem.messages import about, note
 from caffe_fem.parameters.fabric import SIX_BY_ROWS, VERTICALS, FabricModel, MeasuredFabric
 from caffe_fem.parameters.fields import Field
+from caffe_fem.parameters.presets import PRESETS
 from caffe_fem.sphere.given_fabric import checked_a2
 from caffe_fem.sphere.rates import check_model
 
@@ -34,6 +35,10 @@ FABRIC = table(
         ("sphere", "exact", "prescribed", "isotropic"),
         FabricModel.model,
         "`exact` solves grain rotation alone, without a sphere mesh",
+    ),
+    preset=choice(
+        tuple(PRESETS),
+        meaning="A [named set](presets.md) of these keys. Keys beside it override it",
     ),
     iota=field(Range(0, 5), FabricModel.iota, "Strength of grain rotation", (*PLACE, "T", "d")),
     diffusivity=field(RATE, 0.0, "Rotation recrystallisation, lambda", (*PLACE, "T", "d")),
@@ -96,6 +101,23 @@ _UNUSED_BY_MODEL = {
 }
 
 
+def with_preset(given: Any) -> Any:
+    """The table as given, and the keys that only its preset gives. Faults are left for later."""
+    name = given.get("preset") if isinstance(given, dict) else None
+    if not isinstance(name, str) or name not in PRESETS:
+        return given
+    if (model := given.get("model", "sphere")) == "exact":
+        raise InputError(
+            'fabric.preset: it needs recrystallisation, which the model "exact" lacks; remove one'
+        )
+    if model != "sphere":
+        note(f'fabric.preset has no effect with model = "{model}"')
+        return given
+    return {
+        key: v for key, v in PRESETS[name].items() if key != "a2" or "file" not in given
+    } | given
+
+
 def check_fabric(document: Document) -> None:
     fabric = document["fabric"]
     model = fabric["model"]
@@ -122,6 +144,7 @@ def check_fabric(document: Document) -> None:
 def build_fabric(document: Document, fields: FieldMaker) -> FabricModel:
     given = dict(document["fabric"])
     a2, file, columns = (given.pop(name, None) for name in ("a2", "file", "columns"))
+    given.pop("preset", None)
     placing = {name: given.pop(name) for name in _PLACING}
     arguments = arguments_of("fabric.", given, FABRIC.keys, fields)
     if file:

@@ -10,12 +10,13 @@ from pathlib import Path
 from caffe_fem.case import rules, schema
 from caffe_fem.case.document import Overrides, as_toml, overridden, read_document, with_paths
 from caffe_fem.case.keys import Document, Key
-from caffe_fem.case.output import Output, build_output
+from caffe_fem.case.output import build_output
 from caffe_fem.case.problems import Problem, build_problem
 from caffe_fem.case.site import files_of_fields, reading
 from caffe_fem.case.validation import checked, spelt_out, validated
 from caffe_fem.messages import about, collected_notes, listed, note, silenced
 from caffe_fem.parallel import Comm, together
+from caffe_fem.parameters.output import Output
 from caffe_fem.parameters.problems import FlowProblem
 
 
@@ -115,7 +116,7 @@ def _case(path: Path, document: Document, overrides: Overrides) -> Case:
             crs = site.crs
             problem = build_problem(settings, str(path))
             site.note_stretch()
-        output = build_output(settings.get("output", {}))
+        output = build_output(settings.get("output", {}), settings["kind"])
     if isinstance(problem, FlowProblem):
         settings["boundaries"] |= rules.default_boundaries(settings)
         if problem.heat and "frictional_heating" not in given["heat"]:
@@ -131,7 +132,8 @@ def stored_output(folder: Path) -> Output:
         return Output()
     document = read_document(path)
     with about(path):
-        return build_output(checked(schema.OUTPUT, spelt_out("output", document), "output"))
+        given = checked(schema.OUTPUT, spelt_out("output", document), "output")
+        return build_output(given, document.get("kind", ""))
 
 
 def as_case(case: Case | Path | str, overrides: Overrides, comm: Comm | None) -> Case:

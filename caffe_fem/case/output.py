@@ -1,7 +1,6 @@
 """The table `[output]`: its keys, its rules, and what it asks to be shown."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,13 @@ from pydantic_core import core_schema
 from caffe_fem.case import keys
 from caffe_fem.case.geometry import dimension
 from caffe_fem.case.keys import REQUIRED, Document, Range, flag, number, table, without_effect
-from caffe_fem.case.ranges import COORDINATE, SPEED
+from caffe_fem.case.ranges import COORDINATE, FIRN_AIR, SPEED
 from caffe_fem.case.site import site_of
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.crs import LONGITUDE_LATITUDE, reprojected
-from caffe_fem.inputs.fabrics import read_fabric
+from caffe_fem.inputs.measurements import read_measurements
 from caffe_fem.messages import about, note
-from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.output import Output
 
 _DEGREES = table(
     longitude=number(Range(-180, 360, "degrees east"), REQUIRED),
@@ -43,7 +42,9 @@ OUTPUT = table(
         meaning="Places to drill and draw, in a flow run",
     ),
     errors=flag(False, "Gives the cores of a flow run error bars, at up to four times the cost"),
-    measured=keys.path("A measured fabric to lay over the column or the cores"),
+    measured=keys.path(
+        "A [measured fabric or profile](radar.md#measured-profiles) to compare with"
+    ),
     measured_columns=keys.column_names("What its columns hold, as for `--columns`"),
     reference=keys.list_of(
         table(label=keys.text("text", REQUIRED), value=number(SPEED, REQUIRED)),
@@ -53,6 +54,10 @@ OUTPUT = table(
         default=[],
         meaning="Published surface speeds in m/yr, to draw beside the run's",
     ),
+    firn_air=number(
+        FIRN_AIR, 0.0, "The firn's air content, which gives a flow's cores real depths"
+    ),
+    anisotropy=flag(False, "Sections and maps also show the horizontal anisotropy"),
 )
 
 
@@ -78,23 +83,16 @@ class LongitudeLatitude(NamedTuple):
         return tuple(reprojected(np.array(self), LONGITUDE_LATITUDE, crs).round(3).tolist())
 
 
-@dataclass(frozen=True)
-class Output:
-    """The `[output]` table."""
-
-    cores: tuple[tuple[float, ...], ...] = ()
-    measured: MeasuredFabric | None = None
-    reference: tuple[tuple[str, float], ...] = ()
-    errors: bool = False
-
-
 def check_output(document: Document) -> None:
     """Also fills in the x and y of cores that are given in degrees."""
     output = document["output"]
     if "measured" not in output:
         without_effect(document, "output", OUTPUT, ("measured_columns",), "without output.measured")
     if document["kind"] != "flow":
-        without_effect(document, "output", OUTPUT, ("cores", "errors"), "outside flow runs")
+        unused = ("cores", "errors", "anisotropy")
+        without_effect(document, "output", OUTPUT, unused, "outside flow runs")
+        if output["firn_air"]:
+            raise InputError("output.firn_air: it is for flows; a column takes column.firn_air")
         return
     geometry, size = document["geometry"], dimension(document)
     output["cores"] = [_in_metres(document, place) for place in output["cores"]]
@@ -133,22 +131,15 @@ def _place(given: list) -> tuple[float, ...]:
     return LongitudeLatitude(**given[0])
 
 
-def build_output(given: Document) -> Output:
+def build_output(given: Document, kind: str) -> Output:
     measured = None
     if "measured" in given:
         with about("output.measured"):
-            measured = read_measured(given["measured"], given.get("measured_columns"))
+            columns = given.get("measured_columns")
+            measured = read_measurements(given["measured"], columns, of_parcel=kind == "parcel")
     return Output(
         cores=tuple(map(_place, given.get("cores", ()))),
         measured=measured,
-        errors=given.get("errors", False),
         reference=tuple((one["label"], one["value"]) for one in given.get("reference", ())),
+        **{name: given[name] for name in ("errors", "firn_air", "anisotropy") if name in given},
     )
-
-
-def read_measured(file: Path | str, columns: str | None) -> MeasuredFabric:
-    """A measured fabric to lay over a profile."""
-    measured = MeasuredFabric(samples=read_fabric(file, columns))
-    if measured.samples[0].depth is None:
-        raise InputError(f"{file} gives no depths to draw it at; add a column of depths")
-    return measured

@@ -245,7 +245,7 @@ TABLES_OF_KIND = {
         "tables",
     ),
     "column": ("column", "ice", "fabric", "output", "tables"),
-    "parcel": ("stage", "ice", "fabric", "time", "tables"),
+    "parcel": ("stage", "ice", "fabric", "time", "output", "tables"),
 }
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic_core import ErrorDetails, SchemaValidator, ValidationError
 
 from caffe_fem.case import schema
+from caffe_fem.case.fabric import with_preset
 from caffe_fem.case.keys import Document, Key, table
 from caffe_fem.case.parcel import STAGE
 from caffe_fem.errors import InputError
@@ -45,8 +46,10 @@ def validated(document: Document) -> Document:
 
 
 def spelt_out(name: str, document: Document) -> Any:
-    """Let a core in 2-D be a bare x."""
+    """Let a core in 2-D be a bare x, and a preset stand for its keys."""
     given = document.get(name, {})
+    if name == "fabric":
+        return with_preset(given)
     if name == "output" and isinstance(given, dict) and isinstance(given.get("cores"), list):
         return {**given, "cores": [at if isinstance(at, list) else [at] for at in given["cores"]]}
     return given

@@ -62,14 +62,24 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--figure", metavar="FILE", help="draw the set-up, as PNG, PDF or SVG")
 
     core = command("core", "drill a virtual core through a flow run")
-    core.add_argument("folder", metavar="DIR")
-    core.add_argument("--at", metavar="X[,Y]", type=_place, help="where, in metres")
-    core.add_argument("--longitude", metavar="DEGREES", type=float, help="or where on the map")
-    core.add_argument("--latitude", metavar="DEGREES", type=float)
+    _add_place(core)
     core.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
     core.add_argument("--figure", metavar="FILE", help="draw the core, as PNG, PDF or SVG")
-    _add_measured(core, "draw it under this measured fabric")
+    _add_measured(core, "draw it under this measured fabric or profile")
     _add_figure_format(core)
+
+    radar = command("radar", "give the polarimetric returns through a column or a core")
+    _add_place(radar)
+    for name, unit, default, meaning in (
+        ("frequency", "MHZ", 300.0, "of the radar"),
+        ("permittivity", "EPS", 3.15, "of a crystal, across its c-axis"),
+        ("anisotropy", "EPS", 0.034, "by which that is greater along the c-axis"),
+    ):
+        meaning += f"; default: {default:g}"
+        radar.add_argument(f"--{name}", metavar=unit, type=float, default=default, help=meaning)
+    radar.add_argument("-o", "--output", metavar="FILE.csv", help="default: in the run's folder")
+    radar.add_argument("--figure", metavar="FILE", help="default: in the run's folder")
+    _add_figure_format(radar)
 
     export = command("export", "write a flow run on a regular grid, as CF NetCDF")
     export.add_argument("folder", metavar="DIR")
@@ -99,8 +109,13 @@ def parser() -> argparse.ArgumentParser:
     fabric.add_argument("--json", action="store_true", help="print JSON")
     fabric.add_argument("--figure", metavar="FILE", help="draw pole figures, as PNG, PDF or SVG")
 
-    fit = command("fit", "find the fabric parameters that make a column match measurements")
-    fit.add_argument("case", metavar="CASE.toml", help="a column whose fabric evolves")
+    fit = command("fit", "find the fabric parameters that match measurements")
+    fit.add_argument(
+        "cases",
+        metavar="CASE.toml",
+        nargs="+",
+        help="columns or parcels, which share the parameters",
+    )
     _add_measured(fit, "the fabric to match; default: output.measured")
     fit.add_argument(
         "--vary",
@@ -109,7 +124,7 @@ def parser() -> argparse.ArgumentParser:
         type=lambda text: text.split(","),
         default=[],
         help="iota, diffusivity and migration_rate (the default is all three), "
-        "diffusivity_warming, migration_rate_warming",
+        "diffusivity_warming, migration_rate_warming, surface_a_zz",
     )
     fit.add_argument(
         "--depths", metavar="TOP,BOTTOM", type=_depths, default=(0, math.inf), help="in metres"
@@ -118,6 +133,16 @@ def parser() -> argparse.ArgumentParser:
 
     command("doctor", "check the installation and say how to mend it")
     return top
+
+
+def _add_place(command: argparse.ArgumentParser) -> None:
+    command.add_argument("folder", metavar="DIR")
+    command.add_argument("--at", metavar="X[,Y]", type=_place, help="where, in metres")
+    command.add_argument("--longitude", metavar="DEGREES", type=float, help="or where on the map")
+    command.add_argument("--latitude", metavar="DEGREES", type=float)
+    command.add_argument(
+        "--firn-air", metavar="METRES", type=float, help="for real depths; default: output.firn_air"
+    )
 
 
 def _add_overrides(command: argparse.ArgumentParser) -> None:

@@ -78,7 +78,7 @@ def check(options: Namespace, console: Console, comm: Comm | None) -> int:
 
 
 def core(options: Namespace, console: Console, comm: Comm | None) -> int:
-    from caffe_fem.case.output import read_measured
+    from caffe_fem.inputs.measurements import read_measurements
     from caffe_fem.results.tables import csv_text
     from caffe_fem.runs import stored_runs
 
@@ -86,11 +86,15 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
         raise InputError("--columns describes the file of --measured; give that too")
     folder = Path(options.folder)
     at = stored_runs.core_place(folder, options.at, options.longitude, options.latitude)
-    text = csv_text(stored_runs.core(folder, at))
+    text = csv_text(stored_runs.core(folder, at, firn_air=options.firn_air))
     if options.figure or options.measured:
-        measured = read_measured(options.measured, options.columns) if options.measured else None
+        measured = (
+            read_measurements(options.measured, options.columns) if options.measured else None
+        )
         named = Path(options.figure) if options.figure else None
-        figure = stored_runs.draw_core(folder, at, named, measured, options.figure_format)
+        figure = stored_runs.draw_core(
+            folder, at, named, measured, options.figure_format, options.firn_air
+        )
         print(f"The core is drawn in {figure}", file=sys.stderr)
     if options.output is None:
         sys.stdout.write(text)
@@ -99,6 +103,12 @@ def core(options: Namespace, console: Console, comm: Comm | None) -> int:
     stored_runs.write_named(Path(options.output), text.encode())
     console.say(f"The core is in {options.output}")
     return 0
+
+
+def radar(options: Namespace, console: Console, comm: Comm | None) -> int:
+    from caffe_fem.cli.radar import execute
+
+    return execute(options, console)
 
 
 def export(options: Namespace, console: Console, comm: Comm | None) -> int:

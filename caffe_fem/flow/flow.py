@@ -12,7 +12,7 @@ from mpi4py import MPI
 from caffe_fem.case import schema
 from caffe_fem.case.arguments import checked_flow, checked_value
 from caffe_fem.case.document import Overrides
-from caffe_fem.case.loading import Case, Output, as_case
+from caffe_fem.case.loading import Case, as_case
 from caffe_fem.case.rules import MOST_STEPS
 from caffe_fem.errors import InputError
 from caffe_fem.flow import diagnosis, memory
@@ -32,6 +32,7 @@ from caffe_fem.parameters.boundaries import Boundary, Free
 from caffe_fem.parameters.fabric import FabricModel
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.parameters.ice import FlowLaw, Heat, Ice
+from caffe_fem.parameters.output import Output
 from caffe_fem.parameters.problems import FlowProblem, Solver, Time
 from caffe_fem.results.checkpoint import write_checkpoint
 from caffe_fem.results.drilling import drill, notes_on_cores
@@ -252,6 +253,7 @@ class Flow:
         simulation = self._simulation
         converged = simulation.run(span, observer)
         self._snapshot = snapshot_of(simulation, converged)
+        self._snapshot.attributes["firn_air"] = self._output.firn_air
         advice = "" if converged else diagnosis.advice(simulation)
         details = diagnosis.details(simulation)
         self._companions = {}
@@ -300,13 +302,13 @@ class Flow:
         if figures:
             with flow.timed("figures"), together(self._comm):
                 if self._comm.rank == 0:
-                    draw_flow(folder, output.measured, output.cores, output.reference)
+                    draw_flow(folder, output)
         details = self._outcome.details | {"memory": memory.report(flow, figures, output.errors)}
         if self._case and self._case.crs:
             details["crs"] = self._case.crs
         with together(self._comm):
             if output.measured and folder.is_writer:
-                details |= flow_misfit(folder.path, output.measured, output.cores)
+                details |= flow_misfit(folder.path, output)
         return replace(self._outcome, seconds=dict(flow.seconds), details=details)
 
 

@@ -128,10 +128,8 @@ def _refuse_doubtful_depths(
         )
 
 
-def _from_eigenvalues(
-    table: Table, depth: Array | None, values: Array, directions: Array | None
-) -> tuple[FabricSample, ...]:
-    """`directions` are the eigenvectors, where they are known: the largest eigenvalue's first."""
+def checked_eigenvalues(table: Table, values: Array) -> Array:
+    """One row for each of the table's: largest first, and summing to exactly 1."""
     total, least = values.sum(axis=1), values.min(axis=1)
     cure = "correct or remove the row, or check the columns taken"
     if abs(np.median(total) - 100) < 100 * TOLERANCE:
@@ -140,7 +138,14 @@ def _from_eigenvalues(
     table.refuse(astray, f"the eigenvalues sum to {{:.4g}}, not 1; {cure}", total)
     table.refuse(least <= -1e-9, f"an eigenvalue cannot be {{:g}}; {cure}", least)
     values = np.sort(np.maximum(values, 0), axis=1)[:, ::-1]
-    values = values / values.sum(axis=1, keepdims=True)
+    return values / values.sum(axis=1, keepdims=True)
+
+
+def _from_eigenvalues(
+    table: Table, depth: Array | None, values: Array, directions: Array | None
+) -> tuple[FabricSample, ...]:
+    """`directions` are the eigenvectors, where they are known: the largest eigenvalue's first."""
+    values = checked_eigenvalues(table, values)
     a2: Any = [None] * len(values)
     if directions is not None:
         a2 = (directions * values[:, None]) @ directions.swapaxes(1, 2)

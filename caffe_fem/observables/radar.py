@@ -33,6 +33,11 @@ def radar_speeds(permittivity: ArrayLike, direction: ArrayLike = (0, 0, 1)) -> A
     return LIGHT_SPEED * np.sqrt(eigenvalues(across @ inverse @ across)[..., :0:-1])
 
 
+def horizontal_anisotropy(a2: Array) -> Array:
+    """The difference between the eigenvalues of the x-y block."""
+    return np.hypot(a2[..., 0, 0] - a2[..., 1, 1], 2 * a2[..., 0, 1])
+
+
 def radar_delay(depth: Array, a2: Array) -> Array:
     """By which the slow vertical wave lags on its way down to each depth and back, in ns."""
     fast, slow = np.moveaxis(radar_speeds(PERPENDICULAR * np.eye(3) + ANISOTROPY * a2), -1, 0)

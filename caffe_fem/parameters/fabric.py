@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
+from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array, Field, Variables
+from caffe_fem.parameters.presets import PRESETS
 
 VERTICALS = ("largest", "middle", "least")
 SIX_BY_ROWS = ((0, 3, 4), (3, 1, 5), (4, 5, 2))  # where xx, yy, zz, xy, xz, yz stand in a tensor
@@ -54,6 +56,13 @@ class FabricModel:
         six: Any = self.a2
         if getattr(six, "shape", None) == (6,) or (isinstance(six, list | tuple) and len(six) == 6):
             object.__setattr__(self, "a2", [[six[i] for i in row] for row in SIX_BY_ROWS])
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> Self:
+        """That of `fabric.preset = name`, with any other keys."""
+        if name not in PRESETS:
+            raise InputError(f"preset: expected {' or '.join(map(repr, PRESETS))}, not {name!r}")
+        return cls(**PRESETS[name] | changes)
 
     @property
     def evolves(self) -> bool:

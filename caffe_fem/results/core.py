@@ -8,15 +8,25 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
+from caffe_fem.physics.firn import real_depth
 from caffe_fem.results import pathlines
 from caffe_fem.results.fields import Fields
 from caffe_fem.results.interpolation import without_dips
 from caffe_fem.results.pathlines import Pathlines
-from caffe_fem.results.tables import fabric_columns
+from caffe_fem.results.tables import depth_columns, derived_columns, fabric_columns
 from caffe_fem.results.verticals import Verticals, averaged
 from caffe_fem.sphere import moments
 
-SAMPLED = ("velocity", "stress", "temperature", "age", "a2", "deformability", "enhancement")
+SAMPLED = (
+    "velocity",
+    "stress",
+    "temperature",
+    "age",
+    "a2",
+    "a4_zz",
+    "deformability",
+    "enhancement",
+)
 _FEWEST_INTERVALS = 200
 
 
@@ -37,7 +47,13 @@ def core_columns(
 
     if trace and is_traced(fields):
         columns |= traced_columns(fields, found["home"], columns, on_paths)
-    return columns
+    return columns | derived_columns(columns, found["a4_zz"])
+
+
+def as_drilled(fields: Fields, core: dict[str, Array]) -> dict[str, Array]:
+    """With the radar's delay, and with real depths if the run knows of firn."""
+    real = core | {"depth": real_depth(core["depth"], fields.attributes.get("firn_air", 0))}
+    return real | depth_columns(real, core["depth"])
 
 
 def plain_columns(fields: Fields, found: dict[str, Array]) -> dict[str, Array]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.core import NoIceError, core_columns, describe
+from caffe_fem.results.core import NoIceError, as_drilled, core_columns, describe
 from caffe_fem.results.error_bars import ErrorBars
 from caffe_fem.results.fields import Fields
-from caffe_fem.results.tables import A2_COLUMNS, axis_columns
+from caffe_fem.results.tables import A2_COLUMNS
 
 # Jumps of an entry of a2 from cell to cell: where doubt begins, and what makes it plain.
 _DOUBTFUL_JUMP, _UNRESOLVED_JUMP = 0.015, 0.04
@@ -19,11 +19,11 @@ def drill(
     fields: Fields, at: float | Sequence[float], trace: bool = True
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """The columns of a vertical core at x or (x, y), and its notes by kind."""
-    core = core_columns(fields, at, trace=trace)
-    core |= axis_columns(core)
+    plain = core_columns(fields, at, trace=trace)
+    core = as_drilled(fields, plain)
     doubts = dict(_doubts(fields, core))
     if "errors" in fields.attributes:
-        bars = ErrorBars(fields, at, core, trace)
+        bars = ErrorBars(fields, at, plain, trace)
         core |= bars.columns()
         doubts["errors"] = bars.verdict()
     if doubt := doubt_about_state(fields):

@@ -11,7 +11,7 @@ from caffe_fem.results.fields import Fields
 QUANTITIES = ("vx", "age", "eigenvalue_1", "enhancement")
 _RELATIVE = ("age", "enhancement")  # these span decades, so their logarithms are compared
 _CAUSES = ("mesh", "sphere", "smoothing")
-_NEARBY = 0.4  # of a layer
+_NEARBY = 2.0  # layers
 _YOUNGEST = 0.01  # of a core's median age; keeps the surface's logarithm finite
 
 
@@ -40,7 +40,7 @@ class ErrorBars:
             ours, theirs = cores[name], cores[about["against"]]
             with np.errstate(invalid="ignore"):  # infinite ages
                 gaps = np.where(ours == theirs, 0.0, abs(ours - theirs))
-            nearby = (np.where(np.isinf(gaps), 0, gaps)[:, None] * is_near).max(axis=2)
+            nearby = np.sqrt(np.where(np.isinf(gaps), 0, gaps) ** 2 @ is_near / is_near.sum(axis=0))
             part = about["factor"] * np.maximum(gaps, nearby)
             self.parts[about["cause"]] = np.maximum(part, self.parts.get(about["cause"], 0))
 

@@ -46,6 +46,9 @@ _VARIABLES: dict[str, tuple[str, ...]] = {
     **{f"origin_{axis}": ("m", f"{axis} at which the ice entered") for axis in "xyz"},
     "axis_azimuth": ("degree", "azimuth of the largest eigenvalue's axis, from x towards y"),
     "axis_colatitude": ("degree", "angle between the largest eigenvalue's axis and z"),
+    "horizontal_anisotropy": ("1", "difference of the eigenvalues of the x-y block of a2"),
+    "horizontal_azimuth": ("degree", "azimuth of the greater of those, from x towards y"),
+    "sonic_vp": ("m s-1", "speed of a vertical P wave"),
 }
 _POINTS_AT_ONCE = 200_000
 

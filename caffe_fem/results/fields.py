@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
+from caffe_fem.results.distributions import fabric_name, moments_of
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import boxes
 from caffe_fem.results.snapshot import MESH, Snapshot, further_names, joined
 from caffe_fem.results.store import MANIFEST, Store, write_store
+from caffe_fem.sphere import moments
 
 _NAME, COMPANIONS = "fields", "errors"
 _SOURCES = {"enhancement": "log_enhancement", "cell_age": "age"}
@@ -89,6 +91,8 @@ class StoredFields:
         header = self._header
         nodes, points = np.array(header["node_reference"]), np.array(header["point_reference"])
         names = {_SOURCES.get(name, name) for name in names}
+        lacks_a4 = "a4_zz" in names and "a4_zz" not in self.names  # as in format 1
+        pointwise = [*header["pointwise"], "a4_zz"]
 
         for index, part in enumerate(self._store.parts):
             if not _overlaps(np.array(part["reach"]), low, high):
@@ -104,13 +108,16 @@ class StoredFields:
                     for name in self.names
                     if name in names or name in MESH
                 }
+                if lacks_a4:
+                    stored = self._store.read(index, name := fabric_name(self.names), rows)
+                    read["a4_zz"] = moments.a4_zz_of(moments_of(name, stored, self.attributes))
                 yield Snapshot(
                     cell_type=header["cell_type"],
                     time=self.time,
                     node_reference=nodes,
                     point_reference=points,
                     nodal={name: read[name] for name in header["nodal"] if name in read},
-                    pointwise={name: read[name] for name in header["pointwise"] if name in read},
+                    pointwise={name: read[name] for name in pointwise if name in read},
                     attributes=self.attributes,
                     **{name: read[name] for name in MESH},
                 )

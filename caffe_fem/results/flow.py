@@ -1,12 +1,12 @@
 """Everything that a flow run leaves in its folder, but the checkpoint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from caffe_fem.parallel import Comm, together
-from caffe_fem.parameters.fabric import MeasuredFabric
-from caffe_fem.results.core import core_columns
+from caffe_fem.parameters.output import Output
+from caffe_fem.results.core import as_drilled, core_columns
 from caffe_fem.results.fields import StoredFields, write_fields
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.misfit import misfit
@@ -28,31 +28,21 @@ def write_flow_results(
     write_fields(folder, comm, snapshot)
 
 
-def flow_misfit(
-    folder: Path, measured: MeasuredFabric, cores: Sequence[tuple[float, ...]]
-) -> dict[str, Any]:
+def flow_misfit(folder: Path, output: Output) -> dict[str, Any]:
     """For `summary.json`: the misfit of the first core that `draw_flow` draws, and that of each."""
+    assert output.measured
     fields, entries = StoredFields(folder), []
-    for place in core_places(fields, cores).values():
-        size, count = misfit(core_columns(fields, place, trace=False), measured)
-        entries.append({"at": place, "misfit": size, "samples": count})
+    for place in core_places(fields, output.cores).values():
+        core = as_drilled(fields, core_columns(fields, place, trace=False))
+        entries.append({"at": place, **misfit(core, output.measured)})
     return {"misfit": next((entry["misfit"] for entry in entries), None), "cores": entries}
 
 
-def draw_flow(
-    folder: OutputFolder,
-    measured: MeasuredFabric | None = None,
-    cores: Sequence[tuple[float, ...]] = (),
-    reference: Sequence[tuple[str, float]] = (),
-) -> None:
-    """Draw a finished run from its stored files, on the calling rank alone.
-
-    `cores` are the places of virtual cores; without any, one is drilled near the middle.
-    `reference` holds the labels and values of published surface speeds.
-    """
+def draw_flow(folder: OutputFolder, output: Output) -> None:
+    """Draw a finished run from its stored files, on the calling rank alone."""
     from caffe_fem.results.figures.flow import draw_all
 
-    draw_all(folder, measured, cores, reference)
+    draw_all(folder, output)
 
 
 def draw_isochrone_comparison(folder: OutputFolder, runs: Mapping[str, Path]) -> None:

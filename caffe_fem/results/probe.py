@@ -16,7 +16,7 @@ from caffe_fem.results.distributions import distribution_of, fabric_name
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.interpolation import Sampler, without_dips
 from caffe_fem.results.pathlines import Pathlines
-from caffe_fem.results.tables import axis_columns
+from caffe_fem.results.tables import derived_columns
 from caffe_fem.results.verticals import Verticals, averaged
 from caffe_fem.sphere.distribution import Distribution
 
@@ -37,14 +37,14 @@ class Probe:
 
     def distribution(self, places: Array, levels: Array, vertical: Vertical) -> Distribution:
         """With (k m, directions) values."""
-        name = fabric_name(self.fields)
+        name = fabric_name(self.fields.names)
 
         def stored(places: Array, levels: Array, vertical: Vertical) -> dict[str, Array]:
             _, in_ice, found = self._sampled((name,), places, levels, vertical)
             return {name: np.moveaxis(_spread(found[name], in_ice), -1, 0)}
 
         values = self._gathered(stored, places, levels, vertical)[name]
-        return distribution_of(self.fields, values.reshape(len(values), -1).T)
+        return distribution_of(name, values.reshape(len(values), -1).T, self.fields.attributes)
 
     def paths(
         self, places: Array, levels: Array, vertical: Vertical, forward: bool
@@ -62,7 +62,7 @@ class Probe:
         columns |= dict(zip("xyz", in_three_axes(steps.places).T, strict=True))
         columns |= {"depth": values["depth"].clip(min=0), **plain_columns(fields, values)}
         del columns["age"]  # the carried one; along a path, time is more accurate
-        columns |= axis_columns(columns)
+        columns |= derived_columns(columns, values["a4_zz"])
         if lost := (~steps.ended).sum():
             note(
                 f"{lost} of {len(homes)} pathlines do not reach a boundary, as their ice lies on "
@@ -88,7 +88,8 @@ class Probe:
         if is_traced(fields):
             homes = _spread(found["home"], in_ice)
             columns |= traced_columns(fields, homes, columns, lambda work: work(self._pathlines))
-        return columns | axis_columns(columns) | {"surface": lines.top, "bed": lines.bottom}
+        columns |= derived_columns(columns, _spread(found["a4_zz"], in_ice))
+        return columns | {"surface": lines.top, "bed": lines.bottom}
 
     def _sampled(
         self, names: tuple[str, ...], places: Array, levels: Array, vertical: Vertical

@@ -15,7 +15,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.sphere.rates import sphere_of
 
 SUMMARY_FORMAT = 1
-STUDIES = ("edml", "raymond")  # demos that solve several variants of their case
+STUDIES = ("edml", "laws", "raymond")  # demos that solve several variants of their case
 
 
 @dataclass(frozen=True)

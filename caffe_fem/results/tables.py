@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from caffe_fem.errors import InputError
+from caffe_fem.observables.radar import horizontal_anisotropy, radar_delay
+from caffe_fem.observables.sound import sonic_speed
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.anisotropy import LARGEST_DEFORMABILITY
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.sphere import moments
+from caffe_fem.sphere import exact, moments
 
 A2_COLUMNS = ("a_xx", "a_yy", "a_zz", "a_xy", "a_xz", "a_yz")
 EIGENVALUE_COLUMNS = ("eigenvalue_1", "eigenvalue_2", "eigenvalue_3")
@@ -67,12 +69,42 @@ def fabric_columns(a2: Array, deformability: ArrayLike, enhancement: ArrayLike) 
     }
 
 
+def a2_in(table: Mapping[str, Array]) -> Array:
+    return moments.unpack(np.stack([table[name] for name in A2_COLUMNS], axis=-1))
+
+
+def derived_columns(table: Mapping[str, Array], a4_zz: Array) -> dict[str, Array]:
+    """The fabric's axis, and what radar and a sonic log see of it, from a2 and a packed a4_ijzz."""
+    anisotropy = horizontal_anisotropy(a2 := a2_in(table))
+    azimuth = np.degrees(np.arctan2(2 * table["a_xy"], table["a_xx"] - table["a_yy"])) / 2
+    return axis_columns(table) | {
+        "horizontal_anisotropy": anisotropy,
+        "horizontal_azimuth": np.where(anisotropy > _ROUNDING, azimuth.round(6) % 180, np.nan),
+        "sonic_vp": sonic_speed(a2, moments.unpack(a4_zz)),
+    }
+
+
+def depth_columns(table: Mapping[str, Array], ice_equivalent: Array) -> dict[str, Array]:
+    """Those that only a profile from the surface down has."""
+    columns = {"radar_delay": radar_delay(ice_equivalent, a2_in(table))}
+    has_firn = not np.array_equal(ice_equivalent, table["depth"])
+    return columns | ({"ice_equivalent_depth": ice_equivalent} if has_firn else {})
+
+
+def with_later_columns(table: dict[str, Array]) -> dict[str, Array]:
+    """A parcel's or a column's table from a release that wrote neither those nor a4."""
+    if "sonic_vp" in table or not all(name in table for name in A2_COLUMNS):
+        return table
+    table |= derived_columns(table, moments.a4_zz_of(exact.moments_of_a2(a2_in(table))))
+    return table | (depth_columns(table, table["depth"]) if "depth" in table else {})
+
+
 def axis_columns(table: Mapping[str, Array]) -> dict[str, Array]:
     """The largest eigenvalue's axis, from a table's a2. NaN where two eigenvalues share that place.
 
     It points up, and its azimuth runs from x towards y: below 180 if it is level, 0 if upright.
     """
-    a2 = moments.unpack(np.stack([table[name] for name in A2_COLUMNS], axis=-1))
+    a2 = a2_in(table)
     values, vectors = np.linalg.eigh(np.where(np.isfinite(a2), a2, 0))
     axes = np.where(abs(vectors[..., 2]) > _ROUNDING, vectors[..., 2], 0.0)
     x, y, z = np.moveaxis(axes, -1, 0)
@@ -125,4 +157,4 @@ def stored_table(path: Path, *names: str) -> dict[str, Array]:
             raise InputError(
                 f"{path}: its column {name} is missing or damaged. Run the case again."
             )
-    return table
+    return with_later_columns(table)

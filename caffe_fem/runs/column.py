@@ -14,13 +14,14 @@ from caffe_fem.results.misfit import misfit
 from caffe_fem.results.pole_densities import Pictures, read_pictures, write_pictures
 from caffe_fem.results.summary import Outcome, fabric_summary, read_summary
 from caffe_fem.results.tables import (
-    axis_columns,
+    depth_columns,
+    derived_columns,
     fabric_columns,
-    read_csv,
     stored_table,
     write_csv,
 )
 from caffe_fem.runs.context import RunContext
+from caffe_fem.sphere.moments import a4_zz_of
 from caffe_fem.sphere.rates import sphere_of
 
 _PROFILES = ("depth", "vx", "vz", "stress", "fluidity", "temperature", "age")
@@ -43,7 +44,7 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
         draw_column(context.folder, table, pictures, column.several_roots, measured)
     details = column_summary(problem, column)
     if measured:
-        details["misfit"] = misfit(table, measured)[0]
+        details |= misfit(table, measured)
     return Outcome(True, 1, seconds, details)
 
 
@@ -66,7 +67,8 @@ def profile_table(column: Column) -> dict[str, Array]:
         **fabric_columns(column.a2, column.deformability, column.enhancement),
         **{name: getattr(column, name) for name in _EXTRAS},
     }
-    return table | axis_columns(table)
+    table |= derived_columns(table, a4_zz_of(column.moments))
+    return table | depth_columns(table, column.ice_equivalent_depth)
 
 
 def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:
@@ -81,11 +83,10 @@ def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:
 
 def redraw(folder: OutputFolder) -> None:
     from caffe_fem.results.figures.column import draw_column
-    from caffe_fem.results.figures.fit import draw_fit
+    from caffe_fem.results.figures.fit import redraw_fit
 
     table = stored_table(folder.path / "profile.csv", "depth", "vx", "fluidity")
     pictures = read_pictures(folder.path, len(table["depth"]))
     several_roots = read_summary(folder.path).get("several_roots", ())
     draw_column(folder, table, pictures, several_roots, stored_output(folder.path).measured)
-    if (folder.path / "fit.csv").is_file():
-        draw_fit(folder, read_csv(folder.path / "fit.csv"))
+    redraw_fit(folder)

@@ -71,7 +71,7 @@ class RecordedFlow(Flow, Observer):
                 accuracy = flow.problem.solver.tolerance
                 flow.picard_step(accuracy, step=None, held=True, poll=lambda: None)
             snapshot = snapshot_of(self._simulation, converged=history is not None)
-        snapshot.attributes["interrupted"] = True
+        snapshot.attributes.update(interrupted=True, firn_air=self._output.firn_air)
         write_fields(self._context.folder, self._comm, with_whole_fabric(snapshot, flow))
 
     def _resume(self) -> bool:

@@ -14,7 +14,7 @@ from caffe_fem.results.drilling import doubt_about_state
 from caffe_fem.results.pole_densities import Pictures, read_pictures
 from caffe_fem.results.probe import Probe, Vertical
 from caffe_fem.results.summary import read_summary
-from caffe_fem.results.tables import A2_COLUMNS, axis_columns, read_csv
+from caffe_fem.results.tables import read_csv, with_later_columns
 from caffe_fem.runs.stored_runs import TABLES, flow_fields
 from caffe_fem.sphere.distribution import Distribution
 
@@ -37,9 +37,13 @@ class Result:
     def table(self, name: str) -> dict[str, Array]:
         """The columns of one of the run's tables, such as `"profile.csv"`."""
         table = read_csv(self.folder / name)
-        if "axis_azimuth" not in table and all(column in table for column in A2_COLUMNS):
-            table |= axis_columns(table)  # which earlier releases did not write
-        return table
+        if "a_zz" in table and "sonic_vp" not in table:
+            note(
+                f"{self.folder / name} is from an earlier release, so its sonic_vp is estimated "
+                "from a2 alone. With recrystallisation or measured grains that can be 30 m/s off; "
+                "run its case.toml again for the true one"
+            )
+        return with_later_columns(table)
 
     def fields(
         self,

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from caffe_fem.case.output import LongitudeLatitude
+from caffe_fem.case.output import OUTPUT, LongitudeLatitude
+from caffe_fem.case.validation import checked
 from caffe_fem.errors import CaffeError, InputError
 from caffe_fem.messages import about, listed, note
-from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.output import Measurements
 from caffe_fem.results.drilling import doubt_about_state, drill
 from caffe_fem.results.export import write_netcdf
 from caffe_fem.results.export_grid import grid_for
@@ -21,13 +22,20 @@ from caffe_fem.runs.kinds import module_for
 TABLES = {"column": "profile.csv", "parcel": "history.csv"}
 
 
-def flow_fields(folder: Path, summary: dict[str, Any]) -> StoredFields:
+def flow_fields(
+    folder: Path, summary: dict[str, Any], firn_air: float | None = None
+) -> StoredFields:
     if (kind := summary["kind"]) != "flow":
         raise InputError(
             f"{folder} holds a {kind}, and only a flow can be drilled, sampled or exported; "
             f"see its {TABLES[kind]}"
         )
-    return StoredFields(folder)
+    fields = StoredFields(folder)
+    if firn_air is not None:
+        fields.attributes["firn_air"] = checked(
+            (OUTPUT.keys or {})["firn_air"], firn_air, "firn_air"
+        )
+    return fields
 
 
 def core(
@@ -36,13 +44,15 @@ def core(
     *,
     longitude: float | None = None,
     latitude: float | None = None,
+    firn_air: float | None = None,
 ) -> dict[str, Array]:
     """Drill a virtual core, and return its columns from surface to bed.
 
-    Its place is x or (x, y), or in degrees if the run has a coordinate system.
+    Its place is x or (x, y), or in degrees if the run has a coordinate system. `firn_air`, by
+    default the case's `output.firn_air`, makes its depths real ones.
     """
     folder = Path(folder)
-    fields = flow_fields(folder, read_summary(folder))
+    fields = flow_fields(folder, read_summary(folder), firn_air)
     columns, notes = drill(fields, core_place(folder, at, longitude, latitude))
     for text in notes.values():
         note(text)
@@ -104,19 +114,21 @@ def draw_core(
     folder: Path,
     at: tuple[float, ...],
     path: Path | None,
-    measured: MeasuredFabric | None,
+    measured: Measurements | None,
     figure_format: str = "png",
+    firn_air: float | None = None,
 ) -> Path:
     """Draw a virtual core to `path`, or else into the run's folder. Return where it is."""
     from caffe_fem.results.figures.core import core_figure
     from caffe_fem.results.figures.style import save
 
+    fields = flow_fields(folder, read_summary(folder), firn_air)
     if path is not None:
-        write_figure(path, lambda: core_figure(StoredFields(folder), at, measured))
+        write_figure(path, lambda: core_figure(fields, at, measured))
         return path
     name = "core_at_" + "_".join(f"{value:.0f}" for value in at)
     with OutputFolder(folder, figure_format=figure_format) as opened:
-        save(core_figure(StoredFields(folder), at, measured), opened, name)
+        save(core_figure(fields, at, measured), opened, name)
     return folder / f"{name}.{figure_format}"
 
 

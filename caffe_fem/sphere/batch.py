@@ -43,11 +43,11 @@ def advance(
     migration: Array,
     hardness_offset: float | None,
     kept: NDArray[np.bool_],
-) -> tuple[Singles, Singles]:
+) -> tuple[Singles, Singles, Singles]:
     """Advance up to LANES parcels through segments of unit duration.
 
-    All begin with the distribution `start`. The rates have the axes (parcels, segments) first.
-    Returns the moments and the negative mass after each `kept` segment.
+    `start` is one distribution, or one for each. The rates have the axes (parcels, segments) first.
+    Returns the moments and the negative mass after each `kept` segment, and the last distributions.
     """
     library, count, size = kernel(), len(turning), sphere.size
     assert library is not None
@@ -55,7 +55,8 @@ def advance(
     parts = turning.reshape(count, -1, 9), form, diffusion[..., None], migration[..., None]
     segments[..., :count] = np.moveaxis(np.concatenate(parts, axis=-1), 0, -1)
     distribution, records = _vectors(size), _vectors(int(kept.sum()), 16)
-    distribution[:] = start[:, None]
+    distribution[:] = 1
+    distribution.T[:count] = start
     constants = [
         equation.ROTATION_STIFFNESS,
         equation.DIFFUSION_STIFFNESS,
@@ -68,7 +69,7 @@ def advance(
     arrays = (*given, distribution, _vectors(2, size), _vectors(size, 8), records)
     library.advance(size, len(kept), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
     found = np.moveaxis(records, -1, 0)[:count]
-    return found[..., :15], found[..., 15]
+    return found[..., :15], found[..., 15], distribution.T[:count]
 
 
 def _vectors(*shape: int) -> Singles:

@@ -112,7 +112,7 @@ def _followed(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[A
     for first in range(0, len(together), batch.LANES):
         parcels = together[first : first + batch.LANES]
         some = segments[parcels]
-        found[parcels, 1:], negative_mass[parcels, 1:] = batch.advance(
+        found[parcels, 1:], negative_mass[parcels, 1:], _ = batch.advance(
             sphere,
             start,
             some.turning,

@@ -86,7 +86,8 @@ def follow(
     sphere = rates.sphere_of(fabric)
     if fabric.model == "sphere":
         sums, kept = np.empty((rows[-1] + 1, 16)), {}
-        for passed, distribution in enumerate(_distributions(segments, fabric, sphere, start)):
+        first, offset = given_distribution(fabric.a2, start, sphere), rates.hardness_offset(fabric)
+        for passed, distribution in enumerate(distributions_along(segments, first, sphere, offset)):
             sums[passed, :15] = distribution @ sphere.moment_table
             sums[passed, 15] = sphere.negative_mass(distribution)
             if passed in pictured:
@@ -109,15 +110,14 @@ def _deformations(segments: Segments) -> Array:
     return np.moveaxis(products, 0, -3)
 
 
-def _distributions(
-    segments: Segments, fabric: FabricModel, sphere: Sphere, start: Variables
+def distributions_along(
+    segments: Segments, distribution: Array, sphere: Sphere, hardness_offset: float | None
 ) -> Iterator[Array]:
     """One parcel's distribution at the start and after each segment."""
     count = len(segments.strain)
     conditions = np.column_stack([values.reshape(count, -1) for values in vars(segments).values()])
     changes = np.flatnonzero((conditions[1:] != conditions[:-1]).any(axis=1)) + 1
     stepper = Stepper(sphere.weights, _TOLERANCE)
-    distribution = given_distribution(fabric.a2, start, sphere)
     yield distribution
     for first, last in pairwise([0, *changes, count]):
         segment = segments[first]
@@ -127,7 +127,7 @@ def _distributions(
             deformability_form(segment.strain_rate),
             float(segment.diffusion),
             float(segment.migration),
-            rates.hardness_offset(fabric),
+            hardness_offset,
         )
         stops, reached = np.arange(last - first + 1.0), 0
         for time, state, _ in stepper.march(equation.at, distribution, stops):

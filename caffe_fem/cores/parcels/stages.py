@@ -81,6 +81,11 @@ def solve_parcel(problem: ParcelProblem) -> Parcel:
     )
 
 
+def row_times(problem: ParcelProblem) -> list[Array]:
+    """For each stage, those of the history's rows, which close up where the fabric changes."""
+    return [_leg(problem, *pair).times for pair in zip(problem.stages, problem.edges, strict=False)]
+
+
 def _leg(problem: ParcelProblem, stage: Stage, start: float) -> _Leg:
     """Times count from the stage's start here, so that a short stage keeps its digits."""
 

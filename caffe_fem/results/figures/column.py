@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
 
-from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
+from caffe_fem.parameters.output import Measurements
+from caffe_fem.results.figures.fabric import pole_row
+from caffe_fem.results.figures.profiles import draw_profile, other_quantities
 from caffe_fem.results.figures.style import PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.pole_densities import Pictures
@@ -19,17 +20,22 @@ def draw_column(
     profile: Mapping[str, Array],
     pictures: Pictures,
     several_roots: Sequence[Sequence[float]],
-    measured: MeasuredFabric | None,
+    measured: Measurements | None,
 ) -> None:
     figure, _ = new_figure(0, size=(PAGE_WIDTH, 5.2))
     figure.set_layout_engine("none")
     edges = {"left": 0.085, "right": 0.98, "bottom": 0.37, "top": 0.95, "wspace": 0.13}
-    panels = figure.subplots(1, 4, sharey=True, width_ratios=(3, 2, 2, 2), gridspec_kw=edges)
+    if compared := other_quantities(measured):
+        edges |= {"top": 0.93, "wspace": 0.25}
+    widths = [3] + [2] * (3 + len(compared))
+    panels = figure.subplots(1, len(widths), sharey=True, width_ratios=widths, gridspec_kw=edges)
+    for name, axes in zip(compared, panels[4:], strict=True):
+        draw_profile(axes, profile, measured, [name])
     depth = profile["depth"]
-    eigenvalue_profile(panels[0], profile, measured)
+    draw_profile(panels[0], profile, measured)
     for axes, name, label in (
-        (panels[1], "enhancement", "enhancement factor E"),
-        (panels[2], "fluidity", FLUIDITY_LABEL),
+        (panels[1], "enhancement", "enhancement E"),
+        (panels[2], "fluidity", FLUIDITY_LABEL.replace(" ", "\n", len(compared) > 1)),
         (panels[3], "vx", "vx (m/yr)"),
     ):
         axes.plot(profile[name], depth, color="black", linewidth=1)

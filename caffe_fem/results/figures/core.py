@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.output import Measurements
+from caffe_fem.physics.firn import real_depth
 from caffe_fem.results.core import describe, sample_core
 from caffe_fem.results.distributions import fabric_name
 from caffe_fem.results.drilling import drill
 from caffe_fem.results.fields import StoredFields
-from caffe_fem.results.figures.fabric import eigenvalue_profile, pole_row
+from caffe_fem.results.figures.fabric import pole_row
+from caffe_fem.results.figures.profiles import draw_profile, other_quantities
 from caffe_fem.results.figures.scales import age_unit, caption
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure
 from caffe_fem.results.tables import bounded_a2
@@ -22,20 +24,23 @@ _POLE_SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 def core_figure(
-    fields: StoredFields, at: tuple[float, ...], measured: MeasuredFabric | None = None
+    fields: StoredFields, at: tuple[float, ...], measured: Measurements | None = None
 ) -> Figure:
     core = drill(fields, at)[0]
     painters = [_enhancement, _velocity]
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
-    painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
+    compared = other_quantities(measured)
+    painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 and not compared else []
     heights = [3.5, 1.5] if core["eigenvalue_1"].max() > 1 / 3 + 1e-4 else [3.5]
     figure, _ = new_figure(0, size=(PAGE_WIDTH, sum(heights)))
     upper, *lower = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    widths = [1.7] + [1] * len(painters)
+    widths = [1.7] + [1] * (len(painters) + len(compared))
     first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
-    eigenvalue_profile(first, core, measured)
-    for paint, axes in zip(painters, others, strict=True):
+    draw_profile(first, core, measured)
+    for paint, axes in zip(painters, others, strict=False):
         paint(axes, core)
+    for name, axes in zip(compared, others[len(painters) :], strict=True):
+        draw_profile(axes, core, measured, [name])
     bands = {"eigenvalue_1": first, **dict(zip(("enhancement", "vx"), others, strict=False))}
     for name, axes in (bands | ({"age": others[2]} if _age in painters else {})).items():
         _band(axes, core, name)
@@ -69,7 +74,7 @@ def _typical_age(core: dict[str, Array]) -> float:
 
 
 def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None:
-    name = fabric_name(fields)
+    name = fabric_name(set(fields.names) - {"moments"})
     found, label = sample_core(fields, at, (name,), _POLE_SHARES), "c-axis density"
     if name == "distribution":
         sphere = sphere_mesh(fields.attributes["refinement"], fields.attributes["mirrored"])
@@ -79,7 +84,8 @@ def _pole_figures(row: Any, fields: StoredFields, at: tuple[float, ...]) -> None
         if name == "a2":  # no distribution was carried, so show the Gaussian that has this a2
             tensors, label = exact.log_covariance_of(bounded_a2(tensors)[0]), "density from a₂"
         densities = exact.density(tensors, sphere.directions)
-    titles = [f"{depth:.0f} m" if depth >= 10 else f"{depth:.2g} m" for depth in found["depth"]]
+    depths = real_depth(found["depth"], fields.attributes.get("firn_air", 0))
+    titles = [f"{depth:.0f} m" if depth >= 10 else f"{depth:.2g} m" for depth in depths]
     pole_row(row, titles, densities, sphere, label)
 
 

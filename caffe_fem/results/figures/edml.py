@@ -6,7 +6,7 @@ import numpy as np
 
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.figures.column import FLUIDITY_LABEL, logarithmic
-from caffe_fem.results.figures.fabric import eigenvalue_profile
+from caffe_fem.results.figures.profiles import draw_profile
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
 
@@ -51,6 +51,6 @@ def _draw_setting(folder: OutputFolder, profile: Profile, source: str) -> None:
     panels[0].set(xlabel="vertical strain rate ($10^{-5}$ / yr)", ylabel="depth (m)")
     panels[1].plot(profile["homologous_temperature"], depth, color="black")
     panels[1].set_xlabel("homologous temperature (°C)")
-    eigenvalue_profile(panels[2], profile)
+    draw_profile(panels[2], profile)
     panels[2].set(xlabel=f"{source} eigenvalues of a₂", ylabel="")
     save(figure, folder, "edml-setting.png")

@@ -1,6 +1,6 @@
-"""Pole figures and profiles of eigenvalues."""
+"""Pole figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Circle
 from matplotlib.tri import Triangulation
 
-from caffe_fem.parameters.fabric import MeasuredFabric
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.style import COLOURS
-from caffe_fem.results.misfit import misfit
-from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 from caffe_fem.sphere.mesh import Sphere
 
 _DENSITIES = LogNorm(0.25, 32)
@@ -76,26 +72,3 @@ def density_bar(figure: Any, label: str, **placing: Any) -> None:
         **placing,
     )
     bar.minorticks_off()
-
-
-def eigenvalue_profile(
-    axes: Axes, table: Mapping[str, Array], measured: MeasuredFabric | None = None
-) -> None:
-    """Draw a table's eigenvalues against its rising depths, over any measured ones."""
-    depth, eigenvalues = table["depth"], [table[name] for name in EIGENVALUE_COLUMNS]
-    for index, values in enumerate(eigenvalues):
-        axes.plot(values, depth, color=COLOURS[index], label=f"λ{'₁₂₃'[index]}", zorder=3)
-    samples = [s for s in measured.samples if s.depth is not None] if measured else []
-    if measured and samples:
-        depths = np.array([sample.depth for sample in samples])
-        found = np.array([sample.eigenvalues for sample in samples])
-        dots: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 2, "alpha": 0.55}
-        for index, values in enumerate(found.T):
-            axes.plot(values, depths, color=COLOURS[index], markeredgewidth=0, **dots)
-        axes.plot([], [], color="0.3", label="data", **dots)
-        size, count = misfit(table, measured)
-        if count:
-            axes.set_title(f"RMS misfit {size:.3f} ({count} samples)", size="medium")
-    axes.set(xlim=(0, 1), ylim=(depth[-1], depth[0]))
-    axes.set(xlabel="eigenvalues of a₂", ylabel="depth (m)")
-    axes.legend(loc="upper right", handlelength=1, handletextpad=0.4, borderaxespad=0.1)

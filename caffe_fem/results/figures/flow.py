@@ -1,8 +1,6 @@
 """The set of figures that a flow run gets."""
 
-from collections.abc import Sequence
-
-from caffe_fem.parameters.fabric import MeasuredFabric
+from caffe_fem.parameters.output import Output
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures.convergence import convergence_figure
 from caffe_fem.results.figures.core import core_figure
@@ -15,23 +13,20 @@ from caffe_fem.results.places import core_places, middle
 from caffe_fem.results.tables import read_csv
 
 
-def draw_all(
-    folder: OutputFolder,
-    measured: MeasuredFabric | None,
-    cores: Sequence[tuple[float, ...]],
-    reference: Sequence[tuple[str, float]],
-) -> None:
+def draw_all(folder: OutputFolder, output: Output) -> None:
     fields = StoredFields(folder.path)
+    fields.attributes["firn_air"] = output.firn_air  # the stored case may have been edited
+    more = ("anisotropy",) if output.anisotropy else ()
     surface = surface_plan(fields, 1000 if fields.dimension == 2 else 240)
-    places = core_places(fields, cores)
+    places = core_places(fields, output.cores)
     through = next(iter(places.values()), None) or middle(fields)
 
-    save(sections_figure(fields, through), folder, "sections")
-    save(speed_figure(fields, surface, through, reference), folder, "surface")
+    save(sections_figure(fields, through, more), folder, "sections")
+    save(speed_figure(fields, surface, through, output.reference), folder, "surface")
     if fields.dimension == 3:
-        save(maps_figure(fields, surface, list(places.values())), folder, "maps")
+        save(maps_figure(fields, surface, list(places.values()), more), folder, "maps")
     for name, place in places.items():
-        save(core_figure(fields, place, measured), folder, name)
+        save(core_figure(fields, place, output.measured), folder, name)
     if not fields.attributes.get("interrupted"):
         table = read_csv(folder.path / "convergence.csv")
         if "change" in table:

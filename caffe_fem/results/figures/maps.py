@@ -12,7 +12,11 @@ from caffe_fem.results.figures.raster import Plan, depth_means, surface_plan
 from caffe_fem.results.figures.scales import caption, length_unit, scale_for
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, plain
 
-_MEANS = {"enhancement": "enhancement E", "eigenvalue": "eigenvalue λ₁"}
+_MEANS = {
+    "enhancement": "enhancement E",
+    "eigenvalue": "eigenvalue λ₁",
+    "anisotropy": "horizontal anisotropy",
+}
 
 
 def speed_figure(
@@ -46,7 +50,12 @@ def speed_figure(
     return figure
 
 
-def maps_figure(fields: StoredFields, surface: Plan, cores: Sequence[tuple[float, ...]]) -> Figure:
+def maps_figure(
+    fields: StoredFields,
+    surface: Plan,
+    cores: Sequence[tuple[float, ...]],
+    more: tuple[str, ...] = (),
+) -> Figure:
     """Surface speed, thickness, and the fabric's means over depth, with the cores marked."""
     metres, unit = length_unit(fields)
     x, y = (grid / metres for grid in surface.grids)
@@ -55,17 +64,17 @@ def maps_figure(fields: StoredFields, surface: Plan, cores: Sequence[tuple[float
         "horizontal_speed": ("surface speed (m/yr)", surface.values["horizontal_speed"]),
         "thickness": ("thickness and surface height (m)", surface.values["thickness"]),
     }
-    means = depth_means(fields, tuple(_MEANS), 72)
+    means = depth_means(fields, ("enhancement", "eigenvalue", *more), 72)
     if (means.values["eigenvalue"] > 1 / 3 + 1e-4).any():
         for name, values in means.values.items():
             fine = _enlarged(values, outside.shape)
             panels[name] = (f"{_MEANS[name]}, mean over depth", np.where(outside, np.nan, fine))
     shape = np.ptp(y) / np.ptp(x)
     drawn = float(np.clip(shape, 0.35, 1.6))  # only very long or narrow maps are stretched
-    rows = len(panels) // 2
+    rows = (len(panels) + 1) // 2
     size = (PAGE_WIDTH, 0.5 + rows * (0.4 + 2.35 * drawn))
     figure, grid = new_figure(rows, 2, size=size, sharex=True, sharey=True, squeeze=False)
-    for axes, (name, (title, values)) in zip(grid.ravel(), panels.items(), strict=True):
+    for axes, (name, (title, values)) in zip(grid.ravel(), panels.items(), strict=False):
         scale = scale_for(name, values)
         image = scale.paint(axes, x, y, values.T)
         scale.add_bar(image, axes, label=None, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
@@ -76,6 +85,9 @@ def maps_figure(fields: StoredFields, surface: Plan, cores: Sequence[tuple[float
         axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})", box_aspect=drawn)
         axes.locator_params(nbins=4)
         axes.label_outer()
+    if len(panels) % 2:
+        grid[-1, -1].remove()
+        grid[-2, -1].tick_params(labelbottom=True)
     _arrows(grid[0, 0], x, y, surface.values["velocity"])
     if np.nanmax(surface.values["z"]) - np.nanmin(surface.values["z"]) > 1e-3:
         style = {"colors": "#8c3b00", "linewidths": 0.6, "linestyles": "solid"}

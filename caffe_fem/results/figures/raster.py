@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from caffe_fem.observables.radar import horizontal_anisotropy
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.ice_state import age_of
 from caffe_fem.results.fields import StoredFields, extent_of
@@ -14,7 +15,7 @@ from caffe_fem.sphere import moments
 
 _TRACE_FROM_SIDE = 0.2
 _PAIRS_AT_ONCE = 10_000
-_SOURCES = {"speed": "velocity", "eigenvalue": "a2"}
+_SOURCES = {"speed": "velocity", "eigenvalue": "a2", "anisotropy": "a2"}
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,8 @@ def _along(
         found["speed"] = np.linalg.norm(found["velocity"], axis=1)
     if "eigenvalue" in names:
         found["eigenvalue"] = _largest_eigenvalue(found["a2"])
+    if "anisotropy" in names:
+        found["anisotropy"] = horizontal_anisotropy(moments.unpack(found["a2"])).clip(max=1)
     return {name: found[name].reshape(-1, len(shares)) for name in names}
 
 

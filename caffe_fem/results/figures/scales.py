@@ -17,6 +17,7 @@ _LOOKS: dict[str, tuple[str, str | Colormap]] = {
     "horizontal_speed": ("horizontal speed (m/yr)", "viridis"),
     "enhancement": ("enhancement factor E", "RdBu_r"),
     "eigenvalue": ("largest eigenvalue λ₁", "YlGnBu"),
+    "anisotropy": ("horizontal anisotropy", "YlOrBr"),
     "temperature": ("temperature (°C)", "plasma"),
     "thickness": (
         "ice thickness (m)",

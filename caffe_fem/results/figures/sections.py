@@ -14,12 +14,15 @@ from caffe_fem.results.figures.scales import age_unit, caption, length_unit, sca
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, mark_unconverged, new_figure, plain
 
 _ISOTROPIC = {"enhancement": 1, "eigenvalue": 1 / 3}
+_DASHES = ("solid", "dashed", "dashdot", "dotted")
 _ROUND_AGES = np.outer(10.0 ** np.arange(-3, 10), [1, 1.5, 2, 3, 5, 7]).ravel()
 
 
-def sections_figure(fields: StoredFields, through: tuple[float, ...]) -> Figure:
+def sections_figure(
+    fields: StoredFields, through: tuple[float, ...], more: tuple[str, ...] = ()
+) -> Figure:
     """One row for each field; in 3-D, the cuts along x and y through a place, side by side."""
-    names: tuple[str, ...] = ("speed", "enhancement", "eigenvalue")
+    names: tuple[str, ...] = ("speed", "enhancement", "eigenvalue", *more)
     names += ("temperature",) if fields.attributes.get("heat") else ()
     if fields.dimension == 2:
         cuts = [cut(fields, (*names, "age"), pixels=(1000, 280))]
@@ -63,12 +66,12 @@ def isochrones_figure(runs: Mapping[str, Path]) -> Figure:
     figure, axes = new_figure(size=(PAGE_WIDTH, 3.6))
     for index, (label, section) in enumerate(zip(runs, cuts, strict=True)):
         along = section.along / length_unit(stored[0])[0]
-        colour, dashes = COLOURS[index % len(COLOURS)], ("solid", "dashed", "dotted")[index % 3]
+        colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index % len(_DASHES)]
         _frame(axes, stored[0], section, lowest=True)
         style = {"colors": colour, "linestyles": dashes, "linewidths": 1.0}
         _isochrones(axes, along, section, levels, labelled=index == 0, **style)
         axes.plot([], [], color=colour, linestyle=dashes, label=plain(label))
-    figure.legend(loc="outside lower center", ncols=min(len(runs), 3))
+    figure.legend(loc="outside lower center", ncols=min(len(runs), 4))
     title = f"Isochrones, in {age_unit(levels[-1])[1]}" if len(levels) else "No ice has an age"
     if failed := [plain(n) for n, each in zip(runs, stored, strict=True) if not each.converged]:
         mark_unconverged(figure, ", ".join(failed))

@@ -1,0 +1,1 @@
+"""Find the fabric parameters with which columns and parcels match measurements."""
