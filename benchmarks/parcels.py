@@ -23,11 +23,11 @@ column = { thickness = 3027, slope = 0, accumulation = 0.24, spreading = 0.5 }
 # A core that the model makes with known rates, at 40 depths and with noise.
 MAKE_CORE = """
 import numpy as np, caffe_fem
-from caffe_fem.cores.fit import eigenvalues_at
 truth = ["fabric.iota=1.1", "fabric.diffusivity=0.1*d", "fabric.migration_rate=2*d"]
 depths = np.linspace(100, 3000, 40)
 noise = np.random.default_rng(0).normal(0, 0.02, (40, 3))
-found = eigenvalues_at(caffe_fem.load_case("dome.toml", truth).problem, depths)
+profile = caffe_fem.run("dome.toml", "truth", overrides=truth, figures=False).table("profile.csv")
+found = np.array([np.interp(depths, profile["depth"], profile[f"eigenvalue_{n}"]) for n in "123"]).T
 table = np.column_stack([depths, found + noise - noise.mean(axis=1, keepdims=True)])
 np.savetxt("core.csv", table, "%.4f", ",", header="depth,lam1,lam2,lam3", comments="")
 """

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from caffe_fem.parameters.fabric import FabricSample, MeasuredFabric
+from caffe_fem.parameters.output import Measurements, Output
 from caffe_fem.results import fields as stored
 from caffe_fem.results.fields import StoredFields
 from caffe_fem.results.figures import fabric, flow, raster, style
@@ -42,7 +42,7 @@ def draw(monkeypatch):
 
         monkeypatch.setattr(flow, "save", save)
         with OutputFolder(path) as folder:
-            draw_flow(folder, **options)
+            draw_flow(folder, Output(**options))
         assert {file.stem for file in path.glob("*.png")} == drawn.keys()
         return drawn
 
@@ -90,11 +90,11 @@ def test_an_unconverged_2d_run_is_marked_on_every_figure(tmp_path, draw, caplog)
     whole = synthetic.snapshot(converged=False, heat=True, refinement=2, mirrored=True)
     whole.pointwise["distribution"] = np.ones((20, 4, sphere_mesh(2, True).size), np.float32)
     synthetic.write(tmp_path, whole, convergence={"iteration": [1, 2], "change": [1.0, np.nan]})
-    samples = (FabricSample(depth=0.0, eigenvalues=np.full(3, 1 / 3) + np.array([0.1, 0, -0.1])),)
+    samples = {f"eigenvalue_{n}": np.array([1 / 3 + 0.1 * (2 - n)]) for n in (1, 2, 3)}
     style = dict(matplotlib.rcParams.copy())
     drawn = draw(
         tmp_path,
-        measured=MeasuredFabric(samples=samples),
+        measured=Measurements("depth", np.zeros(1), samples),
         cores=[(0.0,), (-5.0,)],
         reference=[(r"_Smith $\oops{$ 100% <b>", 2.5)],
     )

@@ -1,4 +1,4 @@
-"""Parcels, columns, the EDML study and the fit, from the command line without DOLFINx or MPI."""
+"""Parcels, columns and the EDML study, from the command line without DOLFINx or MPI."""
 
 import json
 import subprocess
@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 import caffe_fem
-from caffe_fem.cores.fit import eigenvalues_at
-from caffe_fem.runs.fit import fit
 
 pytestmark = pytest.mark.slow
 
@@ -17,13 +15,6 @@ WITHOUT_SOLVER = (
     "import sys; sys.modules.update(dict.fromkeys("
     "['dolfinx', 'mpi4py', 'petsc4py', 'ufl', 'basix', 'gmsh']));"
 )
-DOME = """
-kind = "column"
-column = { thickness = 3000, slope = 0, accumulation = 0.1, spreading = 0.7 }
-fabric = { refinement = 2 }
-output = { measured = "core.csv" }
-"""
-TRUTH = {"iota": 1.1, "diffusivity": 0.15, "migration_rate": 1.5}
 
 
 def without_solver(*arguments, code="from caffe_fem.cli import main; sys.exit(main())"):
@@ -36,65 +27,6 @@ def without_solver(*arguments, code="from caffe_fem.cli import main; sys.exit(ma
 def write_core(folder, depths, eigenvalues):
     table = np.column_stack([depths, eigenvalues])
     np.savetxt(folder / "core.csv", table, "%.5f", ",", header="depth,lam1,lam2,lam3", comments="")
-
-
-@pytest.fixture(scope="module")
-def dome(tmp_path_factory):
-    """A case, and a core made with TRUTH on a finer sphere, with noise."""
-    folder = tmp_path_factory.mktemp("dome")
-    (folder / "dome.toml").write_text(DOME)
-    write_core(folder, [1], [[0.5, 0.3, 0.2]])
-    truth = ["fabric.iota=1.1", "fabric.diffusivity=0.15*d", "fabric.migration_rate=1.5*d"]
-    problem = caffe_fem.load_case(folder / "dome.toml", [*truth, "fabric.refinement=4"]).problem
-    depths = np.linspace(100, 2800, 40)
-    noise = np.random.default_rng(0).normal(0, 0.005, (40, 3))
-    write_core(
-        folder, depths, eigenvalues_at(problem, depths) + noise - noise.mean(1, keepdims=True)
-    )
-    return folder / "dome.toml"
-
-
-def test_a_fit_recovers_known_parameters_and_writes_a_case_that_runs(dome, tmp_path):
-    done = without_solver("fit", dome, "-o", tmp_path / "fit", "--set", "fabric.refinement=3")
-    report = json.loads((tmp_path / "fit" / "fit.json").read_text())
-    assert report["misfit_after"] < 0.005 < 0.05 < report["misfit_before"]
-    for name, value in TRUTH.items():
-        found = report["parameters"][name]
-        assert abs(found["value"] - value) < 3 * found["standard_error"] < 0.25 * value
-        assert found["determined"]
-        assert name in done.stdout
-    again = caffe_fem.run(tmp_path / "fit" / "case.toml", tmp_path / "again", figures=False)
-    assert again.summary["misfit"] == pytest.approx(report["misfit_after"], abs=1e-4)
-    for name in ("fit.png", "column.png"):
-        (tmp_path / "fit" / name).unlink()
-    caffe_fem.plot(tmp_path / "fit")
-    assert {path.name for path in (tmp_path / "fit").glob("*.png")} == {"fit.png", "column.png"}
-
-
-def test_a_fit_flags_bounds_and_what_it_cannot_determine(dome, tmp_path):
-    case = caffe_fem.load_case(dome, ["fabric.diffusivity=0.1*d"])  # at -20 C, warming does nothing
-    case = case.with_overrides(["ice.temperature_is_homologous=true"])
-    report = fit(case, tmp_path, ["iota=0.5:0.2:0.7", "diffusivity_warming"], figures=False)
-    iota, warming = report["parameters"].values()
-    assert (iota["value"], iota["at_bound"], iota["determined"]) == (0.7, True, False)
-    assert (warming["standard_error"], warming["determined"]) == (np.inf, False)
-    assert report["settings"]["fabric.diffusivity"].startswith("0.1 * d * exp(")
-
-
-@pytest.mark.parametrize(
-    ("overrides", "options", "message"),
-    [
-        ([], {"vary": ["iotta"]}, "did you mean iota"),
-        ([], {"vary": ["iota=9"]}, "between the bounds"),
-        ([], {"vary": ["diffusivity_warming"]}, "vary that too"),
-        ([], {"depths": (0, 200)}, "too few"),
-        (["fabric.model=exact"], {"vary": ["diffusivity"]}, "only iota"),
-        (["fabric.model=isotropic"], {}, "no parameters to fit"),
-    ],
-)
-def test_a_fit_refuses_what_it_cannot_do(dome, tmp_path, overrides, options, message):
-    with pytest.raises(caffe_fem.InputError, match=message):
-        fit(caffe_fem.load_case(dome, overrides), tmp_path, **options)
 
 
 def test_the_parcel_demo_and_its_redrawing(tmp_path):

@@ -34,7 +34,7 @@ def draw_laws(
     if not places:
         return
     figure, _ = new_figure(0, size=(PAGE_WIDTH, 2.5 * (len(places) + 1)))
-    *rows, foot = figure.subfigures(len(places) + 1, 1)
+    *rows, foot = figure.subfigures(len(places) + 1, 1, squeeze=False)[:, 0]
     echoes = foot.subplots(1, len(runs), sharey=True)
     for row, place in zip(rows, places, strict=True):
         panels = row.subplots(1, len(_LABELS), sharey=True)
