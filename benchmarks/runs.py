@@ -16,7 +16,7 @@ _scratch = tempfile.TemporaryDirectory(prefix="caffe-fem-runs-")
 
 @dataclass(frozen=True)
 class Job:
-    """A case of `cases/`, as GROUP/NAME, or a demo; and the keys to change in it."""
+    """A case of `cases/`, as GROUP/NAME, and the keys to change in it."""
 
     case: str
     overrides: tuple[str, ...] = ()
@@ -33,7 +33,7 @@ class Job:
         return " x ".join(map(str, self.cells))
 
     def arguments(self, results: Path) -> list[str | Path]:
-        start = ["run", CASES / f"{self.case}.toml"] if "/" in self.case else ["demo", self.case]
+        start = ["run", CASES / f"{self.case}.toml"]
         cells = [f"geometry.cells={json.dumps(self.cells)}"] if self.cells else []
         changes = [word for key in (*self.overrides, *cells) for word in ("--set", key)]
         return [*start, "-o", results, "--no-figures", *changes]
@@ -54,7 +54,7 @@ class Run:
 
 
 DIVIDE = Job("flow-2d/divide").on(40, 16)
-DOME = Job("dome", ("output.errors=false", "geometry.layer_ratio=1")).on(14, 14, 8)
+DOME = Job("workloads/dome").on(14, 14, 8)
 
 
 def _new_folder() -> Path:

@@ -106,16 +106,17 @@ def with_preset(given: Any) -> Any:
     name = given.get("preset") if isinstance(given, dict) else None
     if not isinstance(name, str) or name not in PRESETS:
         return given
-    if (model := given.get("model", "sphere")) == "exact":
-        raise InputError(
-            'fabric.preset: it needs recrystallisation, which the model "exact" lacks; remove one'
+    model, keys = given.get("model", "sphere"), dict(PRESETS[name])
+    if model == "exact":
+        note(
+            'The model "exact" leaves out the recrystallisation of fabric.preset, so the errors '
+            "that the preset has on real cores do not hold"
         )
-    if model != "sphere":
+        keys |= {"diffusivity": 0.0, "migration_rate": 0.0}
+    elif model != "sphere":
         note(f'fabric.preset has no effect with model = "{model}"')
-        return given
-    return {
-        key: v for key, v in PRESETS[name].items() if key != "a2" or "file" not in given
-    } | given
+        keys = {}
+    return {key: value for key, value in keys.items() if key != "a2" or "file" not in given} | given
 
 
 def check_fabric(document: Document) -> None:

@@ -25,8 +25,8 @@ def test_a_preset_that_is_set_replaces_what_a_stored_case_spells_out(load, write
 def test_a_preset_never_becomes_a_prescribed_fabric(load):
     case = load("column", "fabric.preset=ice-cores", "fabric.model=prescribed")
     assert case.problem.fabric.a2 is None and "no effect" in " ".join(case.notes)
-    with pytest.raises(InputError, match="needs recrystallisation"):
-        load("column", "fabric.preset=ice-cores", "fabric.model=exact")
+    case = load("column", "fabric.preset=ice-cores", "fabric.model=exact")
+    assert case.problem.fabric.iota == 1.4 and "do not hold" in " ".join(case.notes)
     with pytest.raises(InputError, match='did you mean "ice-cores"'):
         load("column", "fabric.preset=ice_cores")
 

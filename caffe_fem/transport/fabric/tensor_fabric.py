@@ -15,7 +15,7 @@ from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 _UPPER = np.triu_indices(5)
 _PLACES = np.zeros((5, 5), dtype=int)
 _PLACES[_UPPER] = _PLACES.T[_UPPER] = np.arange(15)
-_SQUARINGS = 4
+_EYE, _SQUARINGS = np.eye(5), 3
 
 
 class TensorFabric(CarriedFabric):
@@ -46,9 +46,10 @@ class TensorFabric(CarriedFabric):
     def for_law(self, reference: Array) -> tuple[Array, Array]:
         """E, and the 25 entries of C."""
         interpolate = self.points.interpolate
-        logarithm = interpolate(self._log_viscosity, reference)[..., _PLACES]
+        logarithm = interpolate(self._log_viscosity, reference)
         enhancement = np.exp(self._in_range(interpolate(self.log_enhancement, reference)))
-        return enhancement, _exponential(logarithm).reshape(*enhancement.shape, 25)
+        viscosity = self._by_chunks(lambda cells: _exponential(logarithm[cells].take(_PLACES, -1)))
+        return enhancement, viscosity.reshape(*enhancement.shape, 25)
 
     def feedback(self) -> Array:
         return self._weights * self._log_viscosity
@@ -70,9 +71,12 @@ class TensorFabric(CarriedFabric):
 def _exponential(matrices: Array) -> Array:
     """Of symmetric ones, by scaling and squaring, which is far quicker than their eigenvectors."""
     small = matrices / 2**_SQUARINGS
-    result = np.eye(5) + small / 4
+    result = small / 4
     for order in (3, 2, 1):
-        result = np.eye(5) + small @ result / order
+        result += _EYE
+        result = small @ result
+        result /= order
+    result += _EYE
     for _ in range(_SQUARINGS):
         result = result @ result
     return result
