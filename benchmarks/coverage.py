@@ -16,7 +16,8 @@ from benchmarks.random_cases import random_case
 
 REQUIRED_SHARE, LARGEST_EXCESS = 0.9, 3.0
 # A channel's much finer run would take many minutes.
-SEEDS = [seed for seed in range(3200, 3230) if random_case(seed)[0] != "channel"]
+_DRAWN = (*range(3100, 3128), *range(3200, 3230))
+SEEDS = [seed for seed in _DRAWN if random_case(seed)[0] != "channel"]
 _PLACES = (0.02, 0.31, 0.73)  # shares of the length; the first is beside any half divide
 _FINER = {2: 4.0, 3: 2.5}  # times the cells each way, by dimension
 # Errors under these are too small to tell a good bar from a bad one. All but one are relative.

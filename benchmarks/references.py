@@ -74,20 +74,21 @@ class Reference:
     def description(self) -> str:
         return self.path.read_text().splitlines()[0].lstrip("# ").rstrip(".")
 
-    def stage(self, folder: Path) -> Path:
-        """The case's path, in a copy beside the measurements if it reads any."""
-        if "../../data/" not in self.path.read_text():
-            return self.path
-        data = os.environ.get("CAFFE_FEM_DATA")
-        if not data or not Path(data).is_dir():
-            raise Skipped("set CAFFE_FEM_DATA to the folder of measurements")
-        (folder / "data").symlink_to(Path(data).resolve())
-        return shutil.copytree(self.path.parent, folder / "cases" / "group") / self.path.name
-
     def deviations(self, results: Path) -> list[Deviation]:
         if not read_summary(results)["converged"]:
             raise Failed(f"{self.path.stem} did not converge")
         return [one for check in self.checks for one in compare(check, table_for(check, results))]
+
+
+def staged(path: Path, folder: Path) -> Path:
+    """A case's path, in a copy within `folder` beside the measurements if it reads any."""
+    if "../../data/" not in path.read_text():
+        return path
+    data = os.environ.get("CAFFE_FEM_DATA")
+    if not data or not Path(data).is_dir():
+        raise Skipped("set CAFFE_FEM_DATA to the folder of measurements")
+    (folder / "data").symlink_to(Path(data).resolve())
+    return shutil.copytree(path.parent, folder / "cases" / "group") / path.name
 
 
 def groups() -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import Measurement, caffe_fem, measure, run_once
-from benchmarks.references import CASES, read_summary
+from benchmarks.references import CASES, read_summary, staged
 
 NOT_CONVERGED = 3
 _scratch = tempfile.TemporaryDirectory(prefix="caffe-fem-runs-")
@@ -33,7 +33,7 @@ class Job:
         return " x ".join(map(str, self.cells))
 
     def arguments(self, results: Path) -> list[str | Path]:
-        start = ["run", CASES / f"{self.case}.toml"]
+        start = ["run", staged(CASES / f"{self.case}.toml", _new_folder())]
         cells = [f"geometry.cells={json.dumps(self.cells)}"] if self.cells else []
         changes = [word for key in (*self.overrides, *cells) for word in ("--set", key)]
         return [*start, "-o", results, "--no-figures", *changes]

@@ -22,7 +22,7 @@ FAILS = "**no**"
 def verify_case(reference: references.Reference) -> list[str]:
     """The case's row, with the worst error over all its rank counts."""
     with tempfile.TemporaryDirectory() as scratch:
-        case = reference.stage(Path(scratch))
+        case = references.staged(reference.path, Path(scratch))
         deviations = []
         try:
             for ranks in reference.ranks:

@@ -51,7 +51,7 @@ def parse_commands(script):
     subprocess.run(["bash", "-n", "-c", script], check=True)
     for line in script.replace("\\\n", " ").splitlines():
         found = re.search(
-            r"(?:^|[ /])caffe-fem ((?:run|demo|check|core|export|plot|fabric|fit)\b[^|;&>]*)", line
+            r"(?:^|[ /])caffe-fem ((?:run|demo|check|core|radar|export|plot|fabric|fit)\b[^|;&>]*)", line
         )
         if found and not line.lstrip().startswith("#") and "--help" not in line:
             parse(shlex.split(found[1], comments=True))
@@ -100,14 +100,18 @@ def test_the_page_of_case_keys_is_current():
 
 
 @pytest.mark.parametrize(
-    "name", [*dir(caffe_fem), *(f"physics.{n}" for n in caffe_fem.physics.__all__)]
+    "name",
+    [
+        *dir(caffe_fem),
+        *(f"{m}.{n}" for m in ("physics", "observables") for n in getattr(caffe_fem, m).__all__),
+    ],
 )
 def test_every_public_name_is_documented_with_its_arguments(name):
     page = (ROOT / "docs" / "api.md").read_text()
     if name in ("Fabric", "Flow"):
         pytest.importorskip("dolfinx")
     owner, _, name = name.rpartition(".")
-    value = getattr(caffe_fem.physics if owner else caffe_fem, name)
+    value = getattr(getattr(caffe_fem, owner) if owner else caffe_fem, name)
     if inspect.isfunction(value) or name in ("Fabric", "Flow"):
         written = re.search(rf"`{name}\((.*?)\)`", page.replace("=()", ""))[1]
         names = [part.partition("=")[0] for part in written.split(", ") if part not in ("*", "")]

@@ -11,7 +11,7 @@ from caffe_fem.results.fields import Fields
 QUANTITIES = ("vx", "age", "eigenvalue_1", "enhancement")
 _RELATIVE = ("age", "enhancement")  # these span decades, so their logarithms are compared
 _CAUSES = ("mesh", "sphere", "smoothing")
-_NEARBY = 2.0  # layers
+_NEARBY = 1.5  # layers
 _YOUNGEST = 0.01  # of a core's median age; keeps the surface's logarithm finite
 
 

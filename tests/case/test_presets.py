@@ -45,3 +45,12 @@ def test_the_preset_for_cores_is_resolved_on_a_flows_sphere(load):
     )
     assert np.quantile(abs(coarse.a2 - fine.a2).max(axis=(1, 2)), 0.95) < 0.012
     assert coarse.negative_mass.max() < 0.01
+
+
+@pytest.mark.slow
+def test_the_preset_for_cores_has_its_stated_errors(measurements, tmp_path, monkeypatch):
+    from benchmarks import presets
+
+    monkeypatch.setenv("CAFFE_FEM_DATA", str(measurements))
+    found = presets.errors(presets.load_cores(tmp_path), "ice-cores", tmp_path / "run")
+    assert found == pytest.approx([0.043, 0.068, 0.067, 0.086], abs=0.001)

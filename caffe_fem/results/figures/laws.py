@@ -56,8 +56,8 @@ def draw_laws(
             axes.set(xlabel=label, ylim=(core["depth"][-1], 0))
             shown = np.concatenate([line.get_xdata() for line in axes.lines])
             if name in ("age", "enhancement") and (known := shown[np.isfinite(shown)]).any():
-                least = np.median(known) / 10 if name == "age" else known.min() / 1.5
-                axes.set(xscale="log", xlim=(least, 1.5 * known.max()))
+                ends = (np.median(known) / 10, 1.5 * known.max()) if name == "age" else (0.07, 14)
+                axes.set(xscale="log", xlim=ends)
                 axes.minorticks_off()
             else:
                 axes.locator_params(axis="x", nbins=3)
