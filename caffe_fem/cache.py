@@ -1,6 +1,5 @@
 """Where compiled code is kept, and how processes share it safely."""
 
-import fcntl
 import functools
 import hashlib
 import os
@@ -11,6 +10,8 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+from caffe_fem.locks import lock_file
 
 _PROCESSOR_FIELDS = {"vendor_id", "flags", "Features", "CPU implementer", "CPU part", "cpu", "isa"}
 
@@ -50,8 +51,8 @@ def _is_writable(folder: Path) -> bool:
 @functools.cache
 def _private_directory() -> Path:
     """A temporary folder in which no other user can have planted code."""
-    root = Path(tempfile.gettempdir()) / f"caffe-fem-{os.getuid()}"
-    with suppress(OSError):
+    with suppress(OSError, AttributeError):  # Windows has no user ids
+        root = Path(tempfile.gettempdir()) / f"caffe-fem-{os.getuid()}"
         root.mkdir(mode=0o700, exist_ok=True)
         status = root.lstat()
         is_ours = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid()
@@ -78,13 +79,13 @@ def cached_file(name: str, build: Callable[[Path], None], rebuild: bool = False)
     with open(folder / f".{name}.lock", "a") as lock:
         # The lock dies with its process. Where the file system has none, other builds may be alive.
         with suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            lock_file(lock.fileno(), wait=True)
             for abandoned in folder.glob(f".{name}.build-*"):
                 shutil.rmtree(abandoned, ignore_errors=True)
         if rebuild or not (folder / name).is_file():
             with tempfile.TemporaryDirectory(prefix=f".{name}.build-", dir=folder) as scratch:
                 build(Path(scratch, name))
-                with open(Path(scratch, name), "rb") as built:
+                with open(Path(scratch, name), "r+b") as built:
                     os.fsync(built.fileno())
                 os.replace(Path(scratch, name), folder / name)
     return folder / name

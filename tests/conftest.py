@@ -12,6 +12,8 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start Python a hundred 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")  # Open MPI
+
 pytest_plugins = ["tests.on_ranks", "tests.small_cases"]
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -4,9 +4,9 @@ Starting MPI and DOLFINx takes longer than most tests, so one launch runs all th
 number of ranks. A failure ends that launch, as other ranks may be waiting, and the next goes on.
 """
 
-import fcntl
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -27,6 +27,11 @@ def launcher(ranks, shares_cores=True):
     polite = ["env", "MPIR_CVAR_ENABLE_HEAVY_YIELD=1", "MPIR_CVAR_POLLS_BEFORE_YIELD=10"]
     command = [*polite * shares_cores, beside_python or "mpiexec", "-n", str(ranks)]
     return command if ranks > 1 else []
+
+
+def our_lines(text):
+    """Without the banners between dashes that Open MPI's launcher adds when a rank fails."""
+    return re.sub(r"(?ms)^-{70,}$.*?^-{70,}\n?", "", text).splitlines()
 
 
 def ranks_of(item):
@@ -53,6 +58,8 @@ def pytest_runtest_protocol(item):
     """Ranks that share their cores with another worker are ten times slower, so that one waits."""
     if not (worker := getattr(item.config, "workerinput", None)):
         return (yield)
+    import fcntl  # Windows runs the tests without workers
+
     launches = ranks_of(item) > 1 and _name(item) not in _found
     path = Path(tempfile.gettempdir(), f"caffe-fem-tests-{worker['testrunuid']}")
     with path.with_suffix(".cores").open("w") as cores:

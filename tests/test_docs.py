@@ -51,7 +51,8 @@ def parse_commands(script):
     subprocess.run(["bash", "-n", "-c", script], check=True)
     for line in script.replace("\\\n", " ").splitlines():
         found = re.search(
-            r"(?:^|[ /])caffe-fem ((?:run|demo|check|core|radar|export|plot|fabric|fit)\b[^|;&>]*)", line
+            r"(?:^|[ /])caffe-fem ((?:run|demo|check|core|radar|export|plot|fabric|fit)\b[^|;&>]*)",
+            line,
         )
         if found and not line.lstrip().startswith("#") and "--help" not in line:
             parse(shlex.split(found[1], comments=True))

@@ -219,7 +219,7 @@ def as_toml(document: Document, folder: Path) -> str:
 
     def reached(name: str) -> str:
         # Files that lie near each other tend to move together.
-        near = len(Path(os.path.commonpath([name, start])).parts) > 1
+        near = Path(name).parts[:2] == Path(start).parts[:2] and len(Path(start).parts) > 1
         return os.path.relpath(name, start) if near else name
 
     text = tomli_w.dumps(with_paths(document, reached))

@@ -142,6 +142,10 @@ SOLVER = table(
     max_iterations=keys.integer(Range(1, 1e6), Solver.max_iterations, "Picard steps"),
     linear=choice(("auto", "direct", "iterative"), Solver.linear, "The Stokes solver"),
     checkpoint_every=number(Range(0, unit="s"), Solver.checkpoint_every, "Wall time"),
+    wall_time=number(
+        Range(0, unit="s", above_low=True),
+        meaning="A run that would take longer stops in time, with a checkpoint",
+    ),
     petsc=keys.raw_options("Raw PETSc options for the Stokes solver"),
 )
 

@@ -14,9 +14,9 @@ from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.runs.demos import demo_folder, demo_path, demos
 from caffe_fem.runs.doctor import examine
-from caffe_fem.runs.launcher import launched
 
 COLLECTIVE = ("run", "demo", "check")  # under mpiexec, the others are left to rank 0
+_OUT_OF_TIME = 124  # as from the command `timeout`
 
 
 def run(options: Namespace, console: Console, comm: Comm | None) -> int:
@@ -36,10 +36,8 @@ def _load(path: Path, options: Namespace, comm: Comm | None) -> "caffe_fem.Case 
     """The case, or None if this rank has no part in it."""
     from caffe_fem.case.loading import as_case
 
-    if comm is not None and any(other != vars(options) for other in comm.allgather(vars(options))):
-        raise InputError("the ranks were given different commands; launch each case by itself")
     case = as_case(path, options.overrides, comm)
-    rank, size = launched()
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     if case.kind != "flow" and size > 1:
         note(f"a {case.kind} runs on the first of the {size} processes alone")
     return case if case.kind == "flow" or rank == 0 else None
@@ -58,8 +56,9 @@ def _solve(
     steps = f"{count} step{'s' * (count != 1)} and " if case.kind == "flow" else ""
     after = f"after {steps}{console.elapsed}"
     if summary["status"] == "interrupted":
-        console.say(f"Stopped {after}. Add --resume to go on from {result.folder}")
-        return 128 + (summary["signal"] or 2)
+        why = "" if summary["signal"] else ", at solver.wall_time"
+        console.say(f"Stopped {after}{why}. Add --resume to go on from {result.folder}")
+        return 128 + summary["signal"] if summary["signal"] else _OUT_OF_TIME
     if not result.converged:
         advice = f" {summary['advice']}" if "advice" in summary else ""
         raise SolverError(

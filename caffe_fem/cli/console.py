@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from caffe_fem.messages import LOG
 from caffe_fem.progress import Step
+from caffe_fem.runs.launcher import launched
 
 
 def printable(text: str) -> str:
@@ -62,7 +63,8 @@ class Console(logging.Handler):
             return
         when = "" if step.time is None else f"  t = {step.time:.6g} yr"
         self._latest = f"{step.label} {step.iteration:3d}{when}  change {step.change:.2e}"
-        if not sys.stdout.isatty() or os.environ.get("TERM") == "dumb":
+        # Open MPI gives its ranks a terminal even when its own output goes to a file.
+        if launched() or not sys.stdout.isatty() or os.environ.get("TERM") == "dumb":
             print(f"{self._latest}  {self.elapsed}", flush=True)
         elif self._live is None:
             self._start_live()

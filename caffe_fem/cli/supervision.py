@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, NoReturn
 
 from caffe_fem.cli import commands
 from caffe_fem.cli.console import Console, printable
-from caffe_fem.errors import CaffeError
-from caffe_fem.parallel import Comm, on_every_rank
-from caffe_fem.runs.launcher import launched, world
+from caffe_fem.errors import CaffeError, InputError
+from caffe_fem.parallel import Comm, on_every_rank, together
+from caffe_fem.runs.launcher import joined_world
 from caffe_fem.runs.signals import SIGNALS, handled_by
 
+_BROKEN_PIPE = 141  # as from SIGPIPE, which Windows lacks
 _PATIENCE = 3.0  # s that a failed rank waits for the others to fail too
 
 
@@ -32,13 +33,9 @@ class _Stopped(KeyboardInterrupt):
 
 def supervised(options: argparse.Namespace) -> int:
     """Run a command on this rank, and return its exit status."""
-    rank, size = launched()
-    if rank > 0 and options.command not in commands.COLLECTIVE:
-        return 0
     gc.set_threshold(50_000, 20, 20)  # imports make many objects and no garbage
-    comm = world() if size > 1 and options.command in commands.COLLECTIVE else None
-    if comm is not None and comm.size == 1:
-        comm = None
+    comm = joined_world(options.command in commands.COLLECTIVE)
+    rank = 0 if comm is None else comm.rank
     # Failed ranks meet apart from the messages that the others may be stuck in.
     alarm = None if comm is None else comm.Dup()
     with handled_by(_stop):
@@ -47,8 +44,6 @@ def supervised(options: argparse.Namespace) -> int:
             ending = _agreed(alarm, ending)
         if rank == 0:
             _report(ending)
-        elif ending.status and alarm is None:
-            time.sleep(1.0)  # a launcher kills all at the first failure, before rank 0 has spoken
     gc.freeze()  # nothing is worth collecting on the way out
     return ending.status
 
@@ -56,11 +51,29 @@ def supervised(options: argparse.Namespace) -> int:
 def _attempt(options: argparse.Namespace, console: Console, comm: Comm | None) -> _Ending:
     try:
         with console:
+            if comm is not None:
+                _require_one_command(options, comm)
+                if comm.rank > 0 and options.command not in commands.COLLECTIVE:
+                    return _Ending(0)  # it waits for the first rank, and takes its status
             return _Ending(getattr(commands, options.command)(options, console, comm))
     except (Exception, KeyboardInterrupt) as error:
         return _Ending(*_described(error, comm), on_every_rank(error))
     finally:
         _ignore_signals()  # this rank only waits now, for those that have heard the signal too
+
+
+def _require_one_command(options: argparse.Namespace, comm: Comm) -> None:
+    """The same words in another working folder are another command."""
+    paths = [getattr(options, name, None) for name in ("case", "folder", "file")]
+    paths += [getattr(options, "output", None) or "output", *getattr(options, "cases", ())]
+    mine = vars(options), [os.path.abspath(path) for path in paths if path]
+    others = comm.allgather(mine)
+    with together(comm):
+        if any(other != mine for other in others):
+            raise InputError(
+                "the ranks of one MPI job were given different commands or folders; launch each "
+                "by itself, or under Slurm with `srun --mpi=none`"
+            )
 
 
 def _stop(number: int, frame: object) -> NoReturn:
@@ -83,7 +96,7 @@ def _described(error: BaseException, comm: Comm | None) -> tuple[int, str]:
         return 128 + number, f"stopped by {signal.Signals(number).name}"
     if isinstance(error, BrokenPipeError):  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE, ""
+        return _BROKEN_PIPE, ""
     where = "" if comm is None or on_every_rank(error) else f" on rank {comm.rank}"
     if isinstance(error, MemoryError):
         return 1, f"out of memory{where}; use fewer cells, a lower fabric.refinement or more nodes"

@@ -3,6 +3,7 @@
 import os
 import resource
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 2.2, 5.0, 4.0
 # Shares of what the solvers need:
 _GIVEN_FLOW = 0.1  # of the Stokes solver's
 _COLUMN_INFLOW = 0.73  # of the fabric's
-_COMPANION, _COARSE_COMPANION = 1.0, 0.15  # of all, for the runs behind the error bars
+_COMPANIONS = 2.0  # of all; the runs behind the error bars include one on twice the cells
 
 
 def expected_bytes(
@@ -54,8 +55,7 @@ def expected_bytes(
     solvers = stokes * (_GIVEN_FLOW if problem.velocity else 1)
     solvers += cells * _POINTS[cell_type] * per_point
     if errors:
-        is_coarse = problem.time or model.model == "isotropic"
-        solvers *= 1 + (_COARSE_COMPANION if is_coarse else _COMPANION)
+        solvers *= 1 + _COMPANIONS
     return int(ranks * _LIBRARY_BYTES + solvers)
 
 
@@ -125,13 +125,20 @@ def _node_bytes() -> float:
             return float(stated) * 1e9
         except ValueError:
             raise InputError("CAFFE_FEM_MEMORY must be a number, in GB") from None
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    root, groups = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-    files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]
-    if groups.exists():
-        own = Path(groups.read_text().splitlines()[-1].split(":")[-1].lstrip("/"))
-        files += [root / group / "memory.max" for group in (own, *own.parents)]
-    for file in files:
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return min(
+        [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_group_limits(Path("/"))]
+    )
+
+
+def _group_limits(system: Path) -> Iterator[int]:
+    """Of this process's control group and of those around it, in either version of them."""
+    listing = system / "proc/self/cgroup"
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for file in (system / "sys/fs/cgroup" / top / each / name for each in (own, *own.parents)):
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                yield int(text)

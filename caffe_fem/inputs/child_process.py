@@ -166,15 +166,20 @@ def _listen(orders: SimpleQueue[bytes]) -> None:
 
 def _watch(done: threading.Event, seconds: float, most_bytes: int) -> None:
     """End this process at its limits."""
-    import resource  # not on Windows, where parcels must still import this module
-
     deadline = time.monotonic() + seconds
     while not done.wait(0.05):
         if time.monotonic() > deadline:
             os._exit(_TOO_SLOW)
-        try:  # Linux's peak would include the parent's
-            used = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-        except OSError:
-            used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        if used > most_bytes:
+        if _used_bytes() > most_bytes:
             os._exit(_TOO_LARGE)
+
+
+def _used_bytes() -> int:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return 0
+    try:  # Linux's peak would include the parent's
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

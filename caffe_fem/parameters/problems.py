@@ -88,6 +88,7 @@ class Solver:
     linear: Literal["auto", "direct", "iterative"] = "auto"
     petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
     checkpoint_every: float = 60.0  # seconds of wall time
+    wall_time: float | None = None  # seconds, within which `run` stops with a checkpoint
 
 
 @dataclass(frozen=True, kw_only=True)

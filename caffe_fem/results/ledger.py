@@ -29,14 +29,15 @@ def stamp_of(path: Path) -> Stamp:
 
 def sync(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
     except OSError:
-        if not path.is_dir():  # some file systems cannot sync a folder
+        if not path.is_dir():  # some file systems cannot sync a folder, and Windows opens none
             raise
-    finally:
-        os.close(descriptor)
 
 
 class Ledger:

@@ -1,13 +1,14 @@
 """One writer to a folder at a time, in a way that `kill -9` cannot leave blocked."""
 
-import fcntl
 import os
+import platform
 import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 
 from caffe_fem.errors import InputError
+from caffe_fem.locks import lock_file
 
 HEARTBEAT = 20.0  # seconds
 ABANDONED_AFTER = 900.0  # a long solve may hold the interpreter, and so the heartbeat, for minutes
@@ -25,9 +26,11 @@ class FolderLock:
 
     def acquire(self) -> None:
         while self._descriptor is None:
-            descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            descriptor = os.open(
+                self._file, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666
+            )
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                lock_file(descriptor, wait=False)
             except BlockingIOError:
                 os.close(descriptor)
                 raise self._busy(self._file) from None
@@ -82,7 +85,7 @@ class FolderLock:
 
 
 def _identity() -> bytes:
-    return f"{os.getpid()} {os.uname().nodename}\n".encode()
+    return f"{os.getpid()} {platform.node()}\n".encode()
 
 
 def _holder(file: Path) -> tuple[int, str] | None:
@@ -108,7 +111,7 @@ def _is_abandoned(claim: Path) -> bool:
     holder = _holder(claim)
     if holder is None:  # killed between making the file and signing it
         return silence > HEARTBEAT
-    if holder[1] == os.uname().nodename:
+    if holder[1] == platform.node() and os.name == "posix":  # on Windows, signal 0 is Ctrl-C
         try:
             os.kill(holder[0], 0)
         except ProcessLookupError:

@@ -14,7 +14,7 @@ class RunContext:
     case: Case
     folder: OutputFolder
     progress: Callable[[Step], None]  # any rank may call it
-    stop_requested: Callable[[], bool]  # has this rank seen SIGTERM or SIGINT?
+    stop_requested: Callable[[], bool]  # has this rank seen a signal to stop?
     resume: bool
     start_from: Path | None  # the folder of a finished run
     figures: bool

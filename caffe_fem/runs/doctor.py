@@ -104,7 +104,7 @@ def _cache() -> Finding:
 
 
 def _launcher() -> Finding:
-    if (size := launched()[1]) > 1:
+    if (size := (launched() or (0, 1))[1]) > 1:
         return Finding(
             "mpiexec", "ok", f"started {size} processes; run `doctor` without it to try it"
         )

@@ -4,28 +4,50 @@ import os
 import sys
 
 from caffe_fem.errors import InputError
+from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 
 INSTALL_SOLVER = (
     'install it with `pip install "caffe-fem[solver]"` (Python 3.12 or newer, on x86-64 Linux), '
     "or use conda-forge's fenics-dolfinx=0.11"
 )
-# Each launcher's variables for the rank and the number of ranks: Hydra, Open MPI, MVAPICH, srun.
-_LAUNCHERS = (
-    ("PMI_RANK", "PMI_SIZE"),
+# Each mpiexec's variables for the rank and the number of ranks. Open MPI's come first, as a
+# scheduler may have left a PMI_SIZE of 1 behind.
+_MPIEXEC = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("PMI_RANK", "PMI_SIZE"),
 )
+_SRUN = "`srun --mpi=pmix` for Open MPI or `srun --mpi=pmi2` for MPICH"
 
 
-def launched() -> tuple[int, int]:
-    """This process's rank and the number of ranks, without importing MPI."""
-    for names in _LAUNCHERS:
+def launched() -> tuple[int, int] | None:
+    """This process's rank and the number of ranks, if an mpiexec started it. Needs no MPI."""
+    for names in _MPIEXEC:
         rank, size = (os.environ.get(name, "") for name in names)
-        if rank.isdecimal() and size.isdecimal():
+        # Slurm sets PMI's variables too, even in a task farm; MPICH's own launcher adds another.
+        is_slurms = names[0] == "PMI_RANK" and slurm_tasks() and "MPI_LOCALNRANKS" not in os.environ
+        if rank.isdecimal() and size.isdecimal() and not is_slurms:
             return int(rank), int(size)
-    return 0, 1
+    return None
+
+
+def slurm_tasks() -> int:
+    """In this step. Only MPI can tell whether they are one job, or each has work of its own."""
+    count = os.environ.get("SLURM_STEP_NUM_TASKS", "")
+    return int(count) if count.isdecimal() else 0
+
+
+def is_mpiexecs_command() -> bool:
+    """Rather than one line of a script that it started, whose ranks may each go their own way."""
+    return launched() is not None and hasattr(os, "getpgrp") and os.getpgrp() == os.getpid()
+
+
+def joined_world(is_collective: bool) -> Comm | None:
+    """All ranks, if this command may be one of several that belong together."""
+    has_others = (launched() or (0, slurm_tasks()))[1] > 1
+    everyone = world() if has_others and (is_collective or is_mpiexecs_command()) else None
+    return everyone if everyone is not None and everyone.size > 1 else None
 
 
 def limit_threads() -> None:
@@ -59,11 +81,16 @@ def solver_communicator(comm: Comm | None) -> Comm:
         raise InputError(
             f"a flow run needs the solver, DOLFINx and MPI ({error}); {INSTALL_SOLVER}"
         ) from None
-    if comm is None and everyone.size == 1 and (size := launched()[1]) > 1:
+    if comm is None and everyone.size == 1 and (size := (launched() or (0, 1))[1]) > 1:
         beside = os.path.join(os.path.dirname(sys.executable), "mpiexec")
         ours = beside if os.path.exists(beside) else "the mpiexec of the MPI that DOLFINx uses"
         raise InputError(
             f"the launcher started {size} processes that cannot see each other, so it belongs to "
-            f"another MPI; use {ours}, or `srun --mpi=pmi2`"
+            f"another MPI; use {ours}"
+        )
+    if comm is None and everyone.size == 1 and not launched() and slurm_tasks() > 1:
+        note(
+            f"This is one of {slurm_tasks()} Slurm tasks, and runs by itself. If they were to "
+            f"share one run, start them with {_SRUN}."
         )
     return everyone if comm is None else comm

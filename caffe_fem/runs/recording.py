@@ -1,5 +1,6 @@
 """A `Flow` that keeps its checkpoints and its time series in a run's folder."""
 
+import math
 import time
 
 from mpi4py import MPI
@@ -26,7 +27,7 @@ class RecordedFlow(Flow, Observer):
     """Collective."""
 
     def __init__(self, problem: FlowProblem, context: RunContext) -> None:
-        self._context, self._span = context, problem.time
+        self._context, self._span, self._begun = context, problem.time, time.monotonic()
         self._set_up(problem, meshed(problem, context.folder.comm), context.case)
 
     def _make_functions(self) -> None:
@@ -48,7 +49,8 @@ class RecordedFlow(Flow, Observer):
         if self._span:
             resume_time = self.time if simulation.history else None
             self._series = TimeSeries(context.folder, self._comm, resume_time)
-        self._last_checkpoint = time.monotonic()
+        self._last_checkpoint = self._last_poll = time.monotonic()
+        self._longest_wait = 0.0
         try:
             self._solve(self._span, self)
         except _Stopped:
@@ -103,9 +105,13 @@ class RecordedFlow(Flow, Observer):
         self._context.progress(step)
 
     def poll(self) -> None:
-        every = self._coupling.problem.solver.checkpoint_every
-        is_due = time.monotonic() - self._last_checkpoint >= every
-        urgency = self._comm.allreduce(2 if self._context.stop_requested() else is_due, MPI.MAX)
+        solver, now = self._coupling.problem.solver, time.monotonic()
+        self._longest_wait, self._last_poll = max(self._longest_wait, now - self._last_poll), now
+        # There may be no further chance to stop in time. A wait includes any checkpoint in it.
+        is_late = now - self._begun + 2 * self._longest_wait > (solver.wall_time or math.inf)
+        must_stop = self._context.stop_requested() or is_late
+        is_due = now - self._last_checkpoint >= solver.checkpoint_every
+        urgency = self._comm.allreduce(2 if must_stop else is_due, MPI.MAX)
         if urgency:
             self.keep()
         if urgency == 2:

@@ -1,4 +1,4 @@
-"""SIGTERM and Ctrl-C: first a request to stop at a checkpoint, then an order."""
+"""SIGTERM, SIGUSR1 and Ctrl-C: first a request to stop at a checkpoint, then an order."""
 
 import os
 import signal
@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Open MPI kills its ranks a moment after passing on the first two, but only passes on the last.
+_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1")
+SIGNALS = tuple(getattr(signal, name) for name in _NAMES if hasattr(signal, name))
 _ECHO = 1.0  # s; a scheduler signals both the launcher and its ranks, so one request comes twice
 
 

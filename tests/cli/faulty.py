@@ -32,7 +32,7 @@ if __name__ == "__main__":
     for part in path:
         owner = getattr(owner, part)
     assert hasattr(owner, name)
-    if str(launched()[0]) in ranks:
+    if str((launched() or [0])[0]) in ranks:
         setattr(owner, name, fail)
     supervision._PATIENCE = 1.0
     sys.exit(main(command))

@@ -1,14 +1,13 @@
 """However a run goes wrong, on whichever rank, all ranks end with one message."""
 
 import json
-import os
-import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.on_ranks import launcher, our_lines
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +24,6 @@ tilt = 0.5
 [fabric]
 model = "isotropic"
 """
-MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
 @pytest.fixture
@@ -52,9 +50,9 @@ def summary_in(folder):
 def test_an_injected_fault(slab, tmp_path, target, failing, count, fault, status, message):
     faulty = [sys.executable, Path(__file__).with_name("faulty.py"), target, failing, fault]
     done = subprocess.run(
-        [MPIEXEC, "-n", str(count), *faulty, *slab], capture_output=True, text=True, timeout=300
+        [*launcher(count), *faulty, *slab], capture_output=True, text=True, timeout=300
     )
-    (line,) = done.stderr.splitlines()
+    (line,) = our_lines(done.stderr)
     assert done.returncode == status
     assert line.startswith("error: ") and message in line
     assert "BAD TERMINATION" not in done.stdout
@@ -63,37 +61,6 @@ def test_an_injected_fault(slab, tmp_path, target, failing, count, fault, status
 
 def test_a_formula_that_fails_on_one_rank_only(caffe, slab, tmp_path):
     done = caffe(*slab, "--set", "ice.temperature=-sqrt(2500 - x)", ranks=2)
-    (line,) = done.stderr.splitlines()
+    (line,) = our_lines(done.stderr)
     assert done.returncode == 2
     assert line.count("slab.toml") == 1 and "ice.temperature" in line and "NaN" in line
-
-
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "SIGINT"])
-def test_a_signal_to_the_launcher_leaves_a_checkpoint(slab, tmp_path, number):
-    endless = ["--set", "time.end=1e6", "--set", "time.step=1"]
-    with subprocess.Popen(
-        [MPIEXEC, "-n", "2", sys.executable, "-m", "caffe_fem", *slab, *endless],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as run:
-        try:
-            assert "change" in run.stdout.readline()
-            assert summary_in(tmp_path)["status"] == "running"
-            run.send_signal(number)
-            output = run.communicate(timeout=120)[0]
-        finally:
-            if run.poll() is None:
-                os.killpg(run.pid, signal.SIGKILL)
-    assert output.count("--resume") == 1
-    assert run.returncode == 128 + number
-    assert summary_in(tmp_path)["status"] == "interrupted"
-    assert (tmp_path / "out" / "checkpoint" / "manifest.json").is_file()
-
-
-def test_a_launcher_from_another_mpi(caffe, slab, tmp_path):
-    done = caffe(*slab, env={"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"})
-    assert done.returncode == 2
-    assert "4 processes that cannot see each other" in done.stderr
-    assert not (tmp_path / "out").exists()

@@ -14,7 +14,13 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.stokes.boundaries.rigid import centred_nodes, rigid_motions
 from caffe_fem.stokes.linear.matrices import Matrices
 from caffe_fem.stokes.linear.options import CHOLESKY, Options, Table, prefixed
-from caffe_fem.stokes.linear.sparse import SparseMatrix, components, gathered, new_solver
+from caffe_fem.stokes.linear.sparse import (
+    SparseMatrix,
+    components,
+    gathered,
+    new_solver,
+    require_room_for_factor,
+)
 from caffe_fem.stokes.nodes import Nodes
 
 # The smoother's step times the largest eigenvalue that it meets. It is stable up to 2.
@@ -103,8 +109,10 @@ class VelocityCycle:
         if not self._is_configured:
             self._configure()
         self.solver.setUp()
-        if afresh and self._matrices.lines and self.solver.getPC().getType() == "mg":
-            self._damp(self.solver.getPC().getMGSmoother(1))
+        if afresh and (cycle := self.solver.getPC()).getType() == "mg":
+            require_room_for_factor(cycle.getMGCoarseSolve().getPC())
+            if self._matrices.lines:
+                self._damp(cycle.getMGSmoother(1))
 
     def _configure(self) -> None:
         matrices = self._matrices

@@ -11,7 +11,7 @@ from caffe_fem.stokes.linear.matrices import Matrices
 from caffe_fem.stokes.linear.multigrid import VelocityCycle
 from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM, Options, Table, prefixed
 from caffe_fem.stokes.linear.schur import Lubrication
-from caffe_fem.stokes.linear.sparse import new_solver
+from caffe_fem.stokes.linear.sparse import new_solver, require_room_for_factor
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Face
 
@@ -77,6 +77,7 @@ class Factorisation:
             self._in, self._out = (PETSc.Vec().createMPI(sizes, comm=whole.comm) for _ in range(2))
         self._pc.setReusePreconditioner(False)
         self._pc.setUp()
+        require_room_for_factor(self._pc)
         self._pc.setReusePreconditioner(True)
 
     def apply(self, residual: Array, out: Array) -> None:

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from caffe_fem.errors import CaffeError
 from caffe_fem.geometry.reference import Indices
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM
+
+_NO_ROOM = (5, 7, 8, 9, 11, 13, 14, 15, 17, 19, 20)  # MUMPS's errors of memory and workspace
 
 
 def components(numbers: Indices, dimension: int) -> Indices:
@@ -119,6 +122,7 @@ def solve_once(
         solver.setOperators(matrix)
         configure(solver)
         solver.solve(load, solution)
+        require_room_for_factor(solver.getPC())
         reason, count = solver.getConvergedReason(), solver.getIterationNumber()
         solver.destroy()
         if not np.isfinite(solution.norm()):
@@ -126,6 +130,17 @@ def solve_once(
         if reason > 0:
             break
     return reason, count if configure is iterative else None
+
+
+def require_room_for_factor(pc: Any) -> None:
+    """A factorisation that lacks memory only marks itself, and every solve with it then fails."""
+    if not pc.getFailedReason() or pc.getType() not in ("lu", "cholesky"):
+        return
+    if pc.getFactorSolverType() == "mumps" and -pc.getFactorMatrix().getMumpsInfog(1) in _NO_ROOM:
+        raise CaffeError(
+            "MUMPS ran out of memory for the factor of a matrix. Use more nodes or fewer cells, or "
+            'solver.linear = "iterative"; and check any mat_mumps options in solver.petsc'
+        )
 
 
 def _use_lu(solver: Any) -> None:

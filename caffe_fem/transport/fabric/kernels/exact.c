@@ -17,7 +17,10 @@ struct Workspace {
   double jacobian[UNKNOWNS][UNKNOWNS], system[UNKNOWNS][UNKNOWNS + 1];
 };
 
-static Workspace *new_workspace(const Problem *p) { return malloc(sizeof(Workspace)); }
+static Workspace *new_workspace(const Problem *p) {
+  (void)p;
+  return new_aligned(sizeof(Workspace));
+}
 static void free_workspace(Workspace *w) { free(w); }
 
 /* Jacobi rotations. `axes` holds a guess at the eigenvectors, by columns, and is improved. */
@@ -115,6 +118,7 @@ static void linearise(const Cell *cell, lanes *residual, double (*jacobian)[UNKN
 }
 
 static void cell_residual(const Problem *p, const Cell *cell, Workspace *w, lanes *residual) {
+  (void)p, (void)w;
   linearise(cell, residual, NULL);
 }
 
@@ -148,6 +152,7 @@ static int eliminate(double (*a)[UNKNOWNS + 1]) {
    determinant positive, which keeps it away from fabrics that balance on an unstable axis. */
 static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tolerance,
                          int may_skip, Tally *tally) {
+  (void)p, (void)may_skip;
   const lanes rate = turning_rate(cell);
   const double least = 1e-3;
   double damping = least, size = 0;

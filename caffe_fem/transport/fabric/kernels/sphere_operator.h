@@ -36,9 +36,9 @@ static int slot_of(const Problem *p, int vertex, int neighbour) {
 
 static Workspace *new_workspace(const Problem *p) {
   const int64_t n = p->size;
-  Workspace *w = aligned_alloc(sizeof(lanes), sizeof(Workspace));
+  Workspace *w = new_aligned(sizeof(Workspace));
   if (!w) return NULL;
-  w->crossings = aligned_alloc(sizeof(lanes), 2 * p->edges * sizeof(Crossing));
+  w->crossings = new_aligned(2 * p->edges * sizeof(Crossing));
   w->flux = new_lanes(p->edges + (8 + RING + POINTS + KRYLOV + 1) * n);
   w->slots = malloc((2 * p->edges + 4 * n) * sizeof(int32_t));
   if (!w->crossings || !w->flux || !w->slots) return free_workspace(w), NULL;

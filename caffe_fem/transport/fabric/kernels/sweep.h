@@ -68,9 +68,12 @@ static inline lanes times(const lanes *columns, lanes value) {
   return even + odd;
 }
 
-static inline lanes *new_lanes(int64_t count) {
-  return aligned_alloc(sizeof(lanes), count * sizeof(lanes));
+/* macOS refuses a size that is no multiple of the alignment, as a struct's need not be. */
+static inline void *new_aligned(size_t bytes) {
+  return aligned_alloc(sizeof(lanes), (bytes + sizeof(lanes) - 1) / sizeof(lanes) * sizeof(lanes));
 }
+
+static inline lanes *new_lanes(int64_t count) { return new_aligned(count * sizeof(lanes)); }
 
 static void load_columns(const double *block, lanes *columns) {
   for (int j = 0; j < POINTS; j++) {

@@ -1,0 +1,14 @@
+#!/bin/sh
+# Run the tests of the C kernels under gcc's address and undefined-behaviour sanitizers.
+set -eu
+cd "$(dirname "$0")/.."
+CAFFE_FEM_CACHE=$(mktemp -d)
+trap 'rm -r "$CAFFE_FEM_CACHE"' EXIT
+
+# Python is not built with them, so their library must come first. It never frees all it has.
+export CAFFE_FEM_CACHE ASAN_OPTIONS=detect_leaks=0
+export CC="env -u LD_PRELOAD gcc -g -fsanitize=address,undefined -fno-sanitize-recover=all"
+LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
+    .venv/bin/python -m pytest --capture=sys -k 'not 2-ranks and not 3-ranks' "$@" \
+    tests/cores/test_pathlines.py tests/flow/test_fabric.py tests/flow/test_safeguards.py \
+    tests/flow/test_laws.py tests/stokes/test_newton.py tests/stokes/test_manufactured.py
