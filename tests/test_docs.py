@@ -119,3 +119,24 @@ def test_every_public_name_is_documented_with_its_arguments(name):
         assert names == list(inspect.signature(value).parameters)
     elif name != "__version__":
         assert f"`{name}`" in page
+
+
+@pytest.mark.slow
+def test_dome_c_runs_from_its_files_as_they_are(measurements, tmp_path):
+    pytest.importorskip("dolfinx")
+    for mark, name, _, text in BLOCK.findall((ROOT / "docs" / "dome-c.md").read_text()):
+        if mark == "file":
+            (tmp_path / name).write_text(text)
+    for file in (*measurements.glob("dome-c/*"), measurements / "ice-cores/edc-orientations.csv"):
+        (tmp_path / file.name).symlink_to(file)
+    coarse = [
+        "geometry.cells=10,6",
+        "fabric.refinement=2",
+        "time.step=25000",
+        "output.errors=false",
+    ]
+    result = caffe_fem.run(
+        tmp_path / "dome-c.toml", tmp_path / "out", overrides=coarse, figures=False
+    )
+    assert result.converged and result.summary["time"]["reached"] == 0
+    assert result.summary["misfit"] < 0.09

@@ -38,11 +38,11 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     pictures = Pictures(column.pictured, column.pictures, sphere_of(problem.fabric))
     write_csv(context.folder, "profile.csv", table)
     write_pictures(context.folder, pictures)
+    details = column_summary(problem, column)
     if context.figures:
         from caffe_fem.results.figures.column import draw_column
 
-        draw_column(context.folder, table, pictures, column.several_roots, measured)
-    details = column_summary(problem, column)
+        draw_column(context.folder, table, pictures, details, measured)
     if measured:
         details |= misfit(table, measured)
     return Outcome(True, 1, seconds, details)
@@ -77,6 +77,7 @@ def column_summary(problem: ColumnProblem, column: Column) -> dict[str, Any]:
         "branch": problem.branch,
         "several_roots": column.several_roots,
         "turning_below": column.turning_below,
+        "averaged_below": column.averaged_below,
         **fabric_summary(problem.fabric, column.negative_mass, column.depth),
     }
 
@@ -87,6 +88,6 @@ def redraw(folder: OutputFolder) -> None:
 
     table = stored_table(folder.path / "profile.csv", "depth", "vx", "fluidity")
     pictures = read_pictures(folder.path, len(table["depth"]))
-    several_roots = read_summary(folder.path).get("several_roots", ())
-    draw_column(folder, table, pictures, several_roots, stored_output(folder.path).measured)
+    summary = read_summary(folder.path)
+    draw_column(folder, table, pictures, summary, stored_output(folder.path).measured)
     redraw_fit(folder)

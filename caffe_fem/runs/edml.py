@@ -40,16 +40,16 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
     write_csv(context.folder, "profile.csv", tables["r23"])
     for name, table in tables.items():
         write_csv(context.folder, f"profile-{name}.csv", table)
-    if context.figures:
-        from caffe_fem.results.figures.edml import draw_edml
-
-        draw_edml(context.folder, tables, is_idealised)
     summaries = {name: column_summary(problems[name], columns[name]) for name in VARIANTS}
     details = {
         "idealised": is_idealised,
         "variants": summaries,
         "fabric": summaries["full"]["fabric"],
     }
+    if context.figures:
+        from caffe_fem.results.figures.edml import draw_edml
+
+        draw_edml(context.folder, tables, details)
     return Outcome(True, 1, seconds, details)
 
 
@@ -78,4 +78,4 @@ def redraw(folder: OutputFolder) -> None:
     from caffe_fem.results.figures.edml import DRAWN, draw_edml
 
     tables = {name: stored_table(folder.path / f"profile-{name}.csv", *DRAWN) for name in VARIANTS}
-    draw_edml(folder, tables, read_summary(folder.path).get("idealised", False))
+    draw_edml(folder, tables, read_summary(folder.path))

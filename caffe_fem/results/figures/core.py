@@ -30,9 +30,9 @@ def core_figure(
     painters = [_enhancement, _velocity]
     painters += [_age] if (np.isfinite(core["age"]) & (core["age"] > 0)).any() else []
     compared = other_quantities(measured)
-    painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 and not compared else []
+    painters += [_temperature] if np.ptp(core["temperature"]) > 1e-6 else []
     heights = [3.5, 1.5] if core["eigenvalue_1"].max() > 1 / 3 + 1e-4 else [3.5]
-    figure, _ = new_figure(0, size=(PAGE_WIDTH, sum(heights)))
+    figure, _ = new_figure(0, size=(PAGE_WIDTH + 1.3 * len(compared), sum(heights)))
     upper, *lower = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     widths = [1.7] + [1] * (len(painters) + len(compared))
     first, *others = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)

@@ -1,11 +1,12 @@
 """The figures of the EDML study in Greve, Placidi and Seddik (2009)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.results.figures.column import FLUIDITY_LABEL, logarithmic
+from caffe_fem.results.figures.column import FLUIDITY_LABEL, logarithmic, over_the_turns
 from caffe_fem.results.figures.profiles import draw_profile
 from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, save
 from caffe_fem.results.folder import OutputFolder
@@ -21,13 +22,19 @@ _LINES = {
 }
 
 
-def draw_edml(folder: OutputFolder, profiles: Mapping[str, Profile], is_idealised: bool) -> None:
+def draw_edml(
+    folder: OutputFolder, profiles: Mapping[str, Profile], summary: Mapping[str, Any]
+) -> None:
+    is_idealised = summary.get("idealised", False)
+    averaged_below = summary.get("variants", {}).get("full", {}).get("averaged_below")
     source = "idealised" if is_idealised else "measured"
     _draw_setting(folder, profiles["r23"], source)
     figure, panels = new_figure(1, 3, size=(PAGE_WIDTH, 4.6), sharey=True)
     for name, (label, colour) in _LINES.items():
-        profile = profiles[name]
-        style = {"linewidth": 0.6, "zorder": 1.5} if name == "full" else {}
+        profile = over_the_turns(profiles[name], averaged_below if name == "full" else None)
+        if name == "full" and averaged_below:
+            label += f" (mean of its turns below {averaged_below:.0f} m)"
+        style = {"linewidth": 0.8, "zorder": 1.5} if name == "full" else {}
         for axes, column in zip(panels, ("enhancement", "fluidity", "vx"), strict=True):
             (line,) = axes.plot(profile[column], profile["depth"], color=colour, **style)
         line.set_label(f"{label.format(source=source)}: {profile['vx'][0]:.2f} m/yr")

@@ -15,7 +15,7 @@ from caffe_fem.results.figures.style import COLOURS, PAGE_WIDTH, new_figure, pla
 _MEANS = {
     "enhancement": "enhancement E",
     "eigenvalue": "eigenvalue λ₁",
-    "anisotropy": "horizontal anisotropy",
+    "anisotropy": "horiz. anisotropy",
 }
 
 
@@ -64,6 +64,9 @@ def maps_figure(
         "horizontal_speed": ("surface speed (m/yr)", surface.values["horizontal_speed"]),
         "thickness": ("thickness and surface height (m)", surface.values["thickness"]),
     }
+    if _is_level(surface.values["thickness"]) and _is_level(surface.values["z"]):
+        del panels["thickness"]  # one flat colour, whose place is better spent
+        more = ("anisotropy",)
     means = depth_means(fields, ("enhancement", "eigenvalue", *more), 72)
     if (means.values["eigenvalue"] > 1 / 3 + 1e-4).any():
         for name, values in means.values.items():
@@ -87,13 +90,17 @@ def maps_figure(
         axes.label_outer()
     if len(panels) % 2:
         grid[-1, -1].remove()
-        grid[-2, -1].tick_params(labelbottom=True)
+        grid[max(rows - 2, 0), -1].tick_params(labelbottom=True)
     _arrows(grid[0, 0], x, y, surface.values["velocity"])
-    if np.nanmax(surface.values["z"]) - np.nanmin(surface.values["z"]) > 1e-3:
+    if not _is_level(surface.values["z"]):
         style = {"colors": "#8c3b00", "linewidths": 0.6, "linestyles": "solid"}
         grid[0, 1].contour(x, y, surface.values["z"].T, 6, **style).clabel(fontsize=6, fmt="%g")
     caption(figure, fields)
     return figure
+
+
+def _is_level(heights: Array) -> bool:
+    return bool(np.nanmax(heights) - np.nanmin(heights) < 1e-3)
 
 
 def _arrows(axes: Any, x: Array, y: Array, velocity: Array) -> None:

@@ -112,10 +112,10 @@ def _whereabouts(fields: StoredFields, section: Section) -> str:
 def _isochrone_ages(cuts: list[Section], time: float | None) -> Array:
     """Round ages that divide the sections about evenly."""
     ages = np.concatenate([section.values["age"][::3, ::3].ravel() for section in cuts])
-    ages = ages[np.isfinite(ages) & (ages > 0)]
+    pixels, ages = len(ages), ages[np.isfinite(ages) & (ages > 0)]
     if time:  # all the first ice has this age, and its contour would be noise
         ages = ages[np.abs(ages - time) > 0.05 * time]
-    if not len(ages):
+    if len(ages) <= 0.01 * pixels:  # too little to draw a line through
         return np.empty(0)
     wanted = np.quantile(ages, [0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9])
     levels = np.unique(_ROUND_AGES[np.abs(np.log(wanted[:, None] / _ROUND_AGES)).argmin(axis=1)])
