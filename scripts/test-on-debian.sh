@@ -29,7 +29,7 @@ fi
 if [ ! -e "$root/venv/bin/pip" ]; then
     cp /etc/hosts /etc/resolv.conf "$root/etc/"
     inside apt-get install -qq --no-install-recommends gcc git libc6-dev make openmpi-bin \
-        python3-dev python3-venv $(printf 'python3-%s ' $libraries)
+        proj-bin python3-dev python3-venv $(printf 'python3-%s ' $libraries)
     inside python3 -m venv --system-site-packages /venv
 fi
 

@@ -28,6 +28,8 @@ from caffe_fem.transport.points import Points
 from caffe_fem.transport.sides import FromSide
 from caffe_fem.transport.surface.moving import MovingSurface
 
+_AT_REST = 1e-11  # thicknesses a year; a tenth of the least strain rate that the law sees
+
 
 class Coupling:
     """A Stokes solver or a given flow, and the things that its ice carries. All is collective."""
@@ -93,6 +95,7 @@ class Coupling:
                 self.surface.restore(step.start)
         with self.timed("flow"):
             self._solve_velocity(accuracy, step, held, poll)
+            self._drop_round_off()
         poll()
         motion = self.motion(step, accuracy)
         if not held:
@@ -100,6 +103,13 @@ class Coupling:
         if not self.fabric.is_passive:
             with self.timed("fabric"):
                 self.fabric.respond(motion)
+
+    def _drop_round_off(self) -> None:
+        """Ice at rest is left with eddies of round-off, in which nothing carried would settle."""
+        velocity = self.stokes.velocity.x.array
+        fastest = self.domain.comm.allreduce(float(abs(velocity).max(initial=0)), op=max)
+        if fastest < _AT_REST * self.domain.mean_thickness:
+            velocity[:] = 0
 
     def advance(self, motion: Motion, passive: bool) -> None:
         for thing in self.carried:

@@ -13,6 +13,7 @@ from caffe_fem.messages import note
 from caffe_fem.parameters.fields import is_zero
 from caffe_fem.physics.anisotropy import SMALLEST_ENHANCEMENT
 from caffe_fem.transport.age import OLDEST
+from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD
 
 _FASTEST_GLACIER = 1e5  # m/yr, well above any surge
@@ -61,11 +62,16 @@ def details(simulation: Simulation) -> dict[str, Any]:
     return found | flow.stokes.details() | site_details(flow)
 
 
+def sharp_share(fabric: CarriedFabric) -> float:
+    """Of the ice whose fabric the sphere mesh does not resolve, or 0 if that is slight."""
+    share = fabric.points.mean(fabric.negative_mass() > _TOO_SHARP)
+    return share if share > 0.02 else 0.0
+
+
 def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:
     points, model, sphere = flow.points, flow.problem.fabric, flow.fabric.representation.sphere
     negative = flow.fabric.negative_mass()
-    sharp = points.mean(negative > _TOO_SHARP)
-    if sphere and sharp > 0.02:
+    if sphere and (sharp := sharp_share(flow.fabric)):
         at = flow.domain.variables(points.reference)
         depth = points.mean((negative > _TOO_SHARP) * at["depth"] / at["thickness"]) / sharp
         cure = 'fabric.model = "exact"' if is_zero(model.migration_rate) else "more cells"

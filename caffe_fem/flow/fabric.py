@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from caffe_fem.case import schema
 from caffe_fem.case.arguments import checked_fabric, checked_material, checked_value
 from caffe_fem.errors import InputError, SolverError
+from caffe_fem.flow.diagnosis import sharp_share
 from caffe_fem.flow.functions import Shown
 from caffe_fem.flow.simulation import described
 from caffe_fem.flow.stepping import Clock, History, copied, step_error, watched
@@ -82,6 +83,7 @@ class Fabric:
 
     def _attach(self, carried: CarriedFabric, time: float = 0.0) -> None:
         self._carried, self._points, self._time = carried, carried.points, time
+        self._is_doubted = False
         self._changes = 0  # how often a script has changed the state
         self._shown = {name: Shown(self._points, name, shape) for name, shape in _SHAPES.items()}
         self.a2, self.a4, self.deformability, self.enhancement, self.log_enhancement = (
@@ -114,6 +116,7 @@ class Fabric:
         motion = self._motion(velocity, viscosity, temperature, walls, mirrors)
         if carried.model.evolves and years != 0:
             _InGivenFlow(carried, motion).advance(years)
+            self._note_sharp_peaks()
         self._time = motion.time = self._time + (years or 0.0)
         carried.respond(motion)
         self._changes += 1
@@ -217,6 +220,15 @@ class Fabric:
         if (miss := comm.allreduce(miss, op=max)) > 0.005:
             note(f"The sphere mesh misses this a2 by {miss:.2g}; raise fabric.refinement.", comm)
         self._changed()
+
+    def _note_sharp_peaks(self) -> None:
+        if not self._is_doubted and (share := sharp_share(self._carried)):
+            self._is_doubted = True
+            note(
+                f"In {share:.0%} of the ice the fabric is sharper than the meshes resolve, and its "
+                "eigenvalues may be off by 0.01 or more. Compare with a higher fabric.refinement.",
+                self._points.comm,
+            )
 
     def _changed(self) -> None:
         self._changes += 1

@@ -30,7 +30,7 @@ _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 2.2, 5.0, 4.0
 # Shares of what the solvers need:
 _GIVEN_FLOW = 0.1  # of the Stokes solver's
 _COLUMN_INFLOW = 0.73  # of the fabric's
-_COMPANIONS = 2.0  # of all; the runs behind the error bars include one on twice the cells
+_COMPANIONS = 1.35  # of all; the runs behind the error bars include one on twice the cells
 
 
 def expected_bytes(

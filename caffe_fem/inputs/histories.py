@@ -48,7 +48,8 @@ def time_column(request: Request, table: Table, has_places: bool) -> int | None:
         return None
     chosen = request.options.column
     if (
-        first in table.named(_COUNTER)
+        not has_places
+        or first in table.named(_COUNTER)
         or conversion(table.headings[first].unit, "m") is None
         or is_named(request.quantity, [table.headings[first].text])
         or (table.find(chosen) == first if chosen else len(table.numeric) == 2)

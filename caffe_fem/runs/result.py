@@ -53,7 +53,7 @@ class Result:
         z: ArrayLike | None = None,
         depth: ArrayLike | None = None,
     ) -> dict[str, Array]:
-        """A core's columns at any points of a flow, in their shape. Outside the ice, NaN."""
+        """A core's columns but `radar_delay`, at any points of a flow. Outside the ice, NaN."""
         probe, shape, points = self._points(x, y, z, depth)
         columns = probe.columns(*points)
         _note_outside(np.isnan(columns["z"]))

@@ -163,7 +163,8 @@ def test_a_run_that_does_not_converge(command, here):
 @pytest.mark.slow
 def test_under_mpiexec_a_parcel_runs_once(caffe, here):
     done = caffe("run", "parcel.toml", "-o", "out", "--no-figures", ranks=2)
-    assert (done.returncode, done.stdout.count("Done"), done.stderr.count("\n")) == (0, 1, 1)
+    said = our_lines(done.stderr)
+    assert (done.returncode, done.stdout.count("Done"), len(said)) == (0, 1, 1), done.stderr
     assert summary_of(here / "out")["ranks"] == 1
 
 
@@ -192,7 +193,7 @@ main()
 @pytest.mark.parametrize(
     ("line", "unwanted"),
     [
-        ("--help", "numpy pydantic_core rich dataclasses"),
+        ("--help", "numpy pydantic_core rich"),
         ("run parcel.toml --no-figures", "mpi4py dolfinx matplotlib pydantic rich"),
         pytest.param("check slab.toml", "matplotlib gmsh", marks=needs_solver),
     ],

@@ -99,12 +99,27 @@ def test_the_inverse_hardness_acts_as_in_a_parcel():
 
 
 @pytest.mark.slow
-def test_a_peak_far_sharper_than_the_sphere_stays_bounded():
+def test_a_peak_far_sharper_than_the_sphere_stays_bounded(caplog):
     domain = box("quadrilateral", 1)
     fabric = Fabric(domain, FabricModel(iota=1.0, refinement=2))
     velocity = velocity_on(domain, lambda x: (x[0] + 0.7 * x[1], 0.3 * x[0] - x[1]))
-    fabric.advance(velocity, 30.0, walls=all_walls(domain))
+    # This flow crosses its "walls", so round-off grows as exp(t), and decides by t = 30.
+    for _ in range(2):
+        fabric.advance(velocity, 5.0, walls=all_walls(domain))
     assert fabric.negative_mass < 0.6
+    assert caplog.text.count("sharper than the meshes resolve") == 1
+
+
+@pytest.mark.slow
+def test_level_ice_is_exactly_at_rest(tmp_path):
+    """On a fine mesh, the fabric would never settle in the eddies of round-off."""
+    case = tmp_path / "level.toml"
+    case.write_text(
+        'kind = "flow"\ngeometry = { x = [0, 2e4], bed = 0, surface = 1e3, cells = [8, 4] }'
+    )
+    core = caffe_fem.core(caffe_fem.run(case, tmp_path / "out", figures=False).folder, 5000)
+    assert not core["vx"].any() and not core["vz"].any()
+    assert core["eigenvalue_1"] == pytest.approx(1 / 3)
 
 
 def test_ice_that_seems_to_be_compressed_gives_way_vertically():

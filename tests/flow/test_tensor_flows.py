@@ -70,4 +70,4 @@ def test_the_demo_sets_the_laws_side_by_side(tmp_path):
     caffe, tensor, orthotropic, glen = (
         caffe_fem.core(f, 8000)["enhancement"][160] for f in folders
     )
-    assert min(caffe, tensor) > orthotropic > glen == 1
+    assert caffe > orthotropic > glen == 1 > tensor  # as docs/tensor-laws.md explains

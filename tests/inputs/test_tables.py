@@ -67,7 +67,7 @@ def test_layouts(write, text):
         ("", "no table of numbers"),
         ("ncols 2\nnrows 2\n1 2\n3 4\n", "ESRI"),
         ("1," * 2000 + "1\n", "limit of 1000 columns"),
-        (b"PK\x03\x04...", "save the table as CSV"),
+        (b"PK\x03\x04...", "cut short or damaged"),
         (b"\x00\x00\x00\x00\x01\x02\x03\x04" * 9, "not a text file"),
     ],
     ids=lambda value: str(value)[:24],

@@ -10,7 +10,7 @@ YEAR = 31_556_926
     [
         ("m", 1, "meters|Metre|m a.s.l.|meters above sea level|m (ice equivalent)"),
         ("m", 1200 / 3937, "US survey foot|Foot_US|ftUS|us-ft"),
-        ("m", 1.8288, "fathoms"),
+        ("m", 0.9144, "yards"),
         ("m", 1e-6, "micrometers"),
         ("m/yr", 1, "m/a|m a-1|m.y-1|meter/year|meters per year|ma^-1|m yr**-1|m a^(-1)|m_yr-1"),
         ("m/yr", YEAR, "m s-1|m/s|ms-1|mps|meter second-1"),

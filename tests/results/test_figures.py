@@ -113,7 +113,7 @@ def test_a_3d_run_in_time_with_a_hole_in_the_middle(tmp_path, draw):
     convergence = {"iteration": [1, 2], "time": [100.0, 250.0], "change": [0.1, 0.01]}
     drawn = draw(synthetic.write(tmp_path, whole, convergence=convergence))
     assert drawn.keys() == {"sections", "surface", "maps", "core", "convergence"}
-    assert all("fter 250 years" in text and "NOT" not in text for text in drawn.values())
+    assert all("t = 250 years" in text and "NOT" not in text for text in drawn.values())
     assert "time (yr)" in drawn["convergence"] and "along y" in drawn["sections"]
 
 

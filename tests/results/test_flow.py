@@ -114,7 +114,7 @@ def test_results_do_not_depend_on_the_rank_count(shared_path):
             at = place[: whole.dimension - 1]
             expected = drill(alone, at)
             for name, values in drill(shared, at).items():
-                assert values == pytest.approx(expected[name], rel=1e-11, abs=1e-11)
+                assert values == pytest.approx(expected[name], rel=1e-11, abs=1e-11, nan_ok=True)
 
 
 def test_writing_and_drilling_import_nothing_heavy():

@@ -81,6 +81,10 @@ def finished(tmp_path_factory):
 
 @pytest.mark.parametrize(("ranks", "number"), [(2, signal.SIGTERM), (3, signal.SIGINT)])
 def test_a_signal_stops_all_ranks_with_a_checkpoint(caplog, tmp_path, finished, ranks, number):
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] == "Open MPI":
+        pytest.skip("Open MPI's launcher answers this signal by killing the ranks")
     with running(tmp_path, ranks, ENDLESS) as job:
         with pytest.raises(InputError, match="another run"):
             run(tmp_path, TIGHT)

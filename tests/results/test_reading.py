@@ -63,6 +63,7 @@ def test_fields_at_scattered_points_keep_their_shape(stored, monkeypatch, caplog
 def test_fields_along_a_core_are_the_core(stored):
     core = caffe_fem.core(folder := stored(), 4000)  # where cells meet
     found = load_result(folder).fields(4000, depth=core["depth"])
+    del core["radar_delay"]  # which no point has by itself
     for name, values in core.items():
         assert found[name] == pytest.approx(values, abs=1e-7, nan_ok=True), name
     assert np.isnan(load_result(folder).fields(-5, depth=10)["vx"])
@@ -97,7 +98,7 @@ def test_a_section_is_exported_with_units_and_its_time(stored, tmp_path):
     data = xarray.load_dataset(tmp_path / "a.nc")
     assert data.vx.dims == ("z", "x") and data.x.values.tolist() == list(range(0, 10_001, 1000))
     assert_known(data, data.x.values, 0, data.z.values[:, None])
-    assert set(caffe_fem.core(folder, 100)) <= set(data.variables)
+    assert set(caffe_fem.core(folder, 100)) - set(data.variables) == {"radar_delay"}
     assert all(data[name].units and data[name].long_name for name in data.variables)
     assert (data.vx.units, data.z.positive, float(data.time)) == ("m year-1", "up", -250)
 

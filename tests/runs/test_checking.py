@@ -147,8 +147,8 @@ def test_the_expected_memory_follows_what_the_run_must_hold(write):
     )
     for keys, errors, peak in [
         ([], False, 370),
-        ([], True, 576),
-        (["fabric.model=isotropic"], True, 284),
+        ([], True, 698),
+        (["fabric.model=isotropic"], True, 466),
         (["velocity.vx=5"], False, 245),
         (["time.end=2"], False, 467),
         (["time.end=2", "fabric.inflow=column"], False, 609),

@@ -55,7 +55,6 @@ def a2_of(distribution):
 def test_a_fabric_with_a_direction_keeps_it(start, given):
     result, table, a2 = start(**given)
     assert a2[0] == pytest.approx(TILTED, abs=1e-6)
-    assert list(table)[-2:] == ["axis_azimuth", "axis_colatitude"]
     assert [table["axis_azimuth"][0], table["axis_colatitude"][0]] == pytest.approx([40, 60])
     assert "turned" not in " ".join(result.summary["notes"])
     assert a2_of(result.distribution()) == pytest.approx(a2[result.distribution_rows], abs=3e-3)

@@ -86,9 +86,15 @@ def test_many_parcels_need_neither_the_solver_nor_a_compiler(tmp_path, monkeypat
         ("prescribed", 2750, "1 of its samples below the bed"),
     ],
 )
-def test_a_column_says_which_samples_it_leaves_unused(dome, tmp_path, model, thickness, said):
-    settings = [f"fabric.file={dome.with_name('core.csv')}", f"fabric.model={model}"]
-    case = caffe_fem.load_case(dome, [*settings, f"column.thickness={thickness}"])
+def test_a_column_says_which_samples_it_leaves_unused(tmp_path, model, thickness, said):
+    rows = "".join(f"{depth},0.5,0.3,0.2\n" for depth in np.linspace(100, 2800, 40))
+    (tmp_path / "core.csv").write_text(f"depth,e1,e2,e3\n{rows}")
+    (tmp_path / "dome.toml").write_text(
+        'kind = "column"\n'
+        f"column = {{ thickness = {thickness}, accumulation = 0.1, slope = 0 }}\n"
+        f'fabric = {{ file = "core.csv", model = "{model}" }}'
+    )
+    case = caffe_fem.load_case(tmp_path / "dome.toml")
     caffe_fem.run(case, tmp_path, figures=False)
     assert said in (tmp_path / "summary.json").read_text()
 
