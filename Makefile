@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 export PYTHON
 
-.PHONY: demo test quick lint benchmark verify sweep setup
+.PHONY: demo test quick lint site benchmark verify sweep setup
 
 demo: setup
 	$(BIN)/mpiexec -n 2 $(BIN)/caffe-fem demo divide $(ARGS)
@@ -19,6 +19,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+site: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs output/manual
 
 benchmark: setup
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -8,6 +8,7 @@ Each page runs in a folder of its own. A comment on the line above a block can s
 """
 
 import inspect
+import json
 import os
 import re
 import runpy
@@ -88,6 +89,16 @@ def test_blocks(page, tmp_path):
 def test_links(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", BLOCK.sub("", page.read_text())):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_what_it_says(tmp_path):
+    pytest.importorskip("dolfinx")
+    cells = json.loads((ROOT / "docs" / "parcel-to-flowline.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    near_the_surface = "assert abs(np.interp(depth[3], core['depth'], core['a_zz']) - parcel.a2[0, 3, 2, 2]) < 0.03"
+    script = ["import matplotlib; matplotlib.use('Agg')", *code, near_the_surface]
+    call([sys.executable, "-c", "\n".join(script)], tmp_path)
 
 
 def test_type_checkers_see_the_public_names():

@@ -19,6 +19,10 @@ jobs:
         with:
           python-version: "3.12"
       - run: .ci/run
+      - uses: actions/upload-artifact@v4
+        with:
+          name: manual
+          path: output/manual
 
   official-dolfinx:
     runs-on: ubuntu-24.04
@@ -28,8 +32,36 @@ jobs:
       - uses: actions/checkout@v4
       - run: make test
 
-  conda:
+  kernels:
     runs-on: ubuntu-24.04
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v4
+      - run: sudo apt-get update && sudo apt-get install -y clang gcc-aarch64-linux-gnu qemu-user
+      - run: make test ARGS=tests/test_other_systems.py
+      - run: scripts/sanitize-kernels.sh
+
+  windows-without-solver:
+    runs-on: windows-2025
+    timeout-minutes: 30
+    defaults:
+      run:
+        shell: bash
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: pip install ".[gis,dev]"
+      - run: caffe-fem demo parcel && caffe-fem demo edml
+      - run: python -m pytest tests/sphere tests/cores
+
+  conda:
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [ubuntu-24.04, macos-15]
+    runs-on: ${{ matrix.system }}
     timeout-minutes: 30
     defaults:
       run:
@@ -42,6 +74,7 @@ jobs:
           environment-file: environment.yml
           activate-environment: caffe-fem
       - run: make demo
+      - run: make quick
 
   image:
     runs-on: ubuntu-24.04

@@ -19,9 +19,9 @@ class Mixer:
     and damp those from then on. States have a row for each cell. Collective.
     """
 
-    def __init__(self, comm: Comm, weights: Array) -> None:
+    def __init__(self, comm: Comm, weights: Array, share: float = 1.0) -> None:
         self._anderson = Anderson(comm, _MEMORY, weights)
-        self._damping = np.ones((len(weights), 1))
+        self._damping = np.full((len(weights), 1), share)
         self._best = np.inf
         self._stalled = 0
         self._patience = _FIRST_PATIENCE

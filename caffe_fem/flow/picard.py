@@ -26,7 +26,8 @@ def iterate(
     weights = [np.zeros_like(values) for values in _feedback(flow).values()]
     for each in weights:
         each[:, : points.count] = points.volumes[..., None]
-    mixer = Mixer(points.comm, _packed(weights, points.owned))
+    share = 1.0 if step or held else flow.fabric.steady_share
+    mixer = Mixer(points.comm, _packed(weights, points.owned), share)
     change = expected_change if weights else 0.0
     for left in reversed(range(most_steps)):
         scale = max(min(change, expected_change), tolerance)

@@ -36,7 +36,7 @@ def deformability(stress: Tensor, a2: Tensor, a4: Tensor) -> Scalar:
 
 
 def crystal_deformability(stress: Tensor, axis: Tensor) -> Scalar:
-    """a*(n) = 5 (|S n|^2 - (n.S n)^2) / (S : S), for a crystal whose unit c-axis is n."""
+    """`5 (|S n|^2 - (n.S n)^2) / (S : S)`, for a crystal whose unit c-axis is n."""
     stress = in_three_dimensions(stress)
     if ufl := ufl_for(stress, axis):
         stress, axis = ufl.as_tensor(stress), ufl.as_tensor(axis)

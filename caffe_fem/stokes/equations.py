@@ -185,10 +185,13 @@ class DerivedEquations(Equations):
         size = effective_strain_rate(rate, STRAIN_RATE_FLOOR)
         estimate = scaled(size, in_three_dimensions(self._estimate))
         (stress, viscosity), slope = self.bound_law.response(rate), self.bound_law.slope(rate)
-        shape = viscosity.shape
-        rate, stress, estimate = (tensor.reshape(*shape, 9) for tensor in (rate, stress, estimate))
-        tangent = steered(rate, stress, slope.reshape(*shape, 9, 9), estimate).reshape(slope.shape)
-        if self._rate.shape[-1] == 2:
-            tangent = tangent[..., ::2, ::2, ::2, ::2]
+        shape, axes = viscosity.shape, self._rate.shape[-1]
+        kept = slice(None, None, 2 if axes == 2 else 1)  # plane flow has no rate along y
+        slope = slope[..., kept, kept, kept, kept]
+        rate, stress, estimate = (
+            tensor[..., kept, kept].reshape(*shape, axes**2) for tensor in (rate, stress, estimate)
+        )
+        matrix = slope.reshape(*shape, axes**2, axes**2)
+        tangent = steered(rate, stress, matrix, estimate).reshape(slope.shape)
         faces = self._terms.tangents(self._by_node)
         return Linearisation(viscosity=viscosity, faces=faces, tangent=tangent)

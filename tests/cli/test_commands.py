@@ -10,6 +10,7 @@ import pytest
 import caffe_fem
 from caffe_fem.cli import main
 from caffe_fem.results.tables import read_csv
+from tests.on_ranks import our_lines
 
 PARCEL = """kind = "parcel"
 [fabric]

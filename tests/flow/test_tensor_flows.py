@@ -1,5 +1,7 @@
 """Flows under the tensor laws. `test_verification.py` holds their exact solutions."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -57,6 +59,14 @@ def test_a_run_in_time_with_heat_resumes_and_gets_its_columns(tmp_path):
     for name in ("vx", "temperature", "a_xz", "enhancement", "sonic_vp", "radar_delay"):
         assert halves[name] == pytest.approx(whole[name], rel=1e-3, abs=1e-5)
     assert whole["depth"][-1] == pytest.approx(whole["ice_equivalent_depth"][-1] + 20)
+
+
+def test_a_divide_needs_no_smoothing_and_few_steps(tmp_path):
+    """Whole Picard steps need 23."""
+    case = Path(__file__).parents[2] / "benchmarks/cases/cores/divide-tensor.toml"
+    result = caffe_fem.run(case, tmp_path, overrides={"geometry.cells": [48, 20]}, figures=False)
+    assert result.converged and result.summary["stress_smoothing"] == 0
+    assert result.summary["iterations"] <= 19
 
 
 def test_the_demo_sets_the_laws_side_by_side(tmp_path):

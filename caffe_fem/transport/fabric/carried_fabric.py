@@ -52,6 +52,7 @@ class CarriedFabric(Carried):
     """
 
     name = "fabric"
+    steady_share = 1.0  # of each Picard step that a steady run takes, before mixing
 
     def __init__(self, faces: Faces, model: FabricModel, ice: Ice, time: float = 0.0) -> None:
         super().__init__(faces.points)

@@ -21,6 +21,8 @@ _EYE, _SQUARINGS = np.eye(5), 3
 class TensorFabric(CarriedFabric):
     """It feeds back ln C, any mixture of which still gives a convex law. E is only reported."""
 
+    steady_share = 0.3  # with no smoothing, whole steps overshoot under a divide
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._log_viscosity = np.zeros((*self.log_enhancement.shape, 15))
