@@ -96,7 +96,8 @@ def test_the_notebook_runs_and_shows_what_it_says(tmp_path):
     pytest.importorskip("dolfinx")
     cells = json.loads((ROOT / "docs" / "parcel-to-flowline.ipynb").read_text())["cells"]
     code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-    near_the_surface = "assert abs(np.interp(depth[3], core['depth'], core['a_zz']) - parcel.a2[0, 3, 2, 2]) < 0.03"
+    flank = "np.interp(depth[3], core['depth'], core['a_zz'])"
+    near_the_surface = f"assert abs({flank} - parcel.a2[0, 3, 2, 2]) < 0.03"
     script = ["import matplotlib; matplotlib.use('Agg')", *code, near_the_surface]
     call([sys.executable, "-c", "\n".join(script)], tmp_path)
 
