@@ -51,6 +51,8 @@ def pytest_collection_modifyitems(items):
         if ranks_of(item) > 1:
             item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.xdist_group("ranks"))
+    # With the quick tests last, both workers finish together.
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
 
 
 @pytest.hookimpl(wrapper=True)
