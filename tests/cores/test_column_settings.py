@@ -38,6 +38,7 @@ def test_lliboutrys_profile_gives_its_ages_and_its_fabric(melt):
     assert np.isfinite(column.age[-1]) == bool(melt)
 
 
+@pytest.mark.slow
 def test_firn_only_moves_the_depths():
     ice = Ice(temperature=lambda at: -50 + at["depth"] / 100)
     plain = solve_column(replace(DOME, thickness=2970))

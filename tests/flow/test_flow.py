@@ -293,6 +293,7 @@ def test_a_case_of_another_kind_is_refused(tmp_path, texts):
         Flow.from_case(tmp_path / "column.toml")
 
 
+@pytest.mark.slow
 def test_an_exception_on_one_rank_of_a_script_ends_the_others():
     script = (
         "import mpi4py.MPI; from tests.flow.meshes import *; flow = thinning(box()); "

@@ -108,6 +108,7 @@ def stiff_along_the_c_axes(strain_rate, rate_factor, fabric):
     return 1e3 * (strain_rate + ufl.dev(ufl.sym(fabric.a2 * strain_rate)))
 
 
+@pytest.mark.slow
 def test_a_tensor_law_sees_the_fabric_and_the_loop_converges_on_it():
     """With E held at 1, only the moments can tell the loop that it has not converged."""
     ice = Ice(rate_factor=2.0, enhancement_max=1, enhancement_min=1)
@@ -128,6 +129,7 @@ def test_without_feedback_a_tensor_law_sees_isotropic_ice():
     assert flow.core(900)["stress"] == pytest.approx(1e3 * THINNING * 4 / 3)
 
 
+@pytest.mark.slow
 def test_the_papers_local_law_converges_though_its_jacobian_is_not_symmetric():
     def local(strain_rate, rate_factor, fabric):
         softness = physics.enhancement(physics.deformability(strain_rate, fabric.a2, fabric.a4))

@@ -178,6 +178,7 @@ def test_ice_that_goes_round_for_ever_gets_the_fabric_of_the_least_diffusivity(t
     assert cores[0]["a_zz"][50:] == pytest.approx(cores[1]["a_zz"][50:], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_glens_enhancement_factor_multiplies_the_fluidity():
     ice = Ice(rate_factor=2.0, enhancement_base=8.0)
     flow = thinning(

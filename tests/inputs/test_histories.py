@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from caffe_fem import InputError
-from caffe_fem.parameters.fields import depends_on, times_of
+from caffe_fem import InputError, load_case
+from caffe_fem.parameters.fields import depends_on, evaluate, times_of
 
 RUN = ("time.start=-2000", "time.end=0")
 
@@ -172,3 +172,13 @@ def test_the_dome_c_transect_is_read_as_it_is(load, measurements):
     case = load("flow", *RUN, *files, "geometry.x=-30000,30000", "time.accumulation=0.024 * a")
     x, pattern = np.loadtxt(folder / "acc.txt")[100]
     assert case.problem.time.accumulation({"x": x}) == pytest.approx(0.024 * pattern)
+
+
+def test_a_parcel_finds_its_times_in_any_column(tmp_path):
+    (tmp_path / "path.csv").write_text("L_xz,temperature,time\n1e-4,-40,0\n1e-4,-20,100\n")
+    (tmp_path / "path.toml").write_text(
+        'kind = "parcel"\nice = { temperature = { file = "path.csv" } }\n'
+        'stage = [{ duration = 100, velocity_gradient = { file = "path.csv" } }]'
+    )
+    temperature = load_case(tmp_path / "path.toml").problem.ice.temperature
+    assert evaluate(temperature, {"t": np.array([25.0])}) == pytest.approx(-35)
