@@ -10,6 +10,7 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.transport.carried import Carried, ImplicitStep
 
 _INNER_SHARE = 0.02  # inner solves are this much more accurate than the last change
+_NEARLY = 100  # tolerances
 
 
 def iterate(
@@ -31,6 +32,9 @@ def iterate(
     change = expected_change if weights else 0.0
     for left in reversed(range(most_steps)):
         scale = max(min(change, expected_change), tolerance)
+        if step and left < most_steps - 1 and change < _NEARLY * tolerance:
+            # A time step's loop contracts so fast that this step is likely to be its last.
+            scale = min(scale, 5 * tolerance)
         state = _feedback(flow)
         flow.picard_step(_INNER_SHARE * scale, step, held, poll)
         image = _feedback(flow)

@@ -13,6 +13,7 @@ from caffe_fem.stokes.quadrature import Face, unit
 
 SLIDING_SPEEDS = np.geomspace(1e-6, 1e6, 25)  # m/yr, at which the bed's drag is tabulated
 _HEIGHTS = np.linspace(0, 1, 129) ** 1.5  # shares of the thickness
+_HALF_STEPS = np.diff(_HEIGHTS) / 2
 _LOG_STRESSES = -45.0, 3.0  # the range of the bed's, in MPa
 _NEAR = 1e-6
 
@@ -68,8 +69,9 @@ class Columns:
 
 def _integral(values: Array) -> Array:
     """From the bed up, over shares of the thickness."""
-    parts = (values[:, 1:] + values[:, :-1]) / 2 * np.diff(_HEIGHTS)
-    return np.pad(parts.cumsum(axis=1), ((0, 0), (1, 0)))
+    sums = np.zeros_like(values)
+    sums[:, 1:] = ((values[:, 1:] + values[:, :-1]) * _HALF_STEPS).cumsum(axis=1)
+    return sums
 
 
 class Lines:
