@@ -10,6 +10,9 @@ import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from caffe_fem.cache import cached_file
 from caffe_fem.errors import CaffeError
@@ -71,3 +74,17 @@ def compile_c(source: Path, defines: Mapping[str, int] | None = None) -> ctypes.
         text = text.replace(f'#include "{name}"', (source.parent / name).read_text("utf-8"))
     macros = "".join(f"#define {name} {int(value)}\n" for name, value in (defines or {}).items())
     return cached_library(source.stem, macros + text, lambda: macros + text, ())
+
+
+def call(function: Any, *arguments: Any) -> Any:
+    """Pass whole numbers as int64_t, others as double, and arrays or None as pointers."""
+    kept = [np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments]
+    return function(*map(_to_c, kept))
+
+
+def _to_c(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.__array_interface__["data"][0])
+    if value is None:
+        return None
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)

@@ -28,8 +28,8 @@ KERNELS = [
         for name in ("sphere", "exact")
         for n in (3, 8)
     ),
-    ("stokes/linear/tangent.c", "DIM=2 NODES=9 VERTICES=4 POINTS=9 TUBE=1"),
-    ("stokes/linear/tangent.c", "DIM=3 NODES=27 VERTICES=8 POINTS=27 TUBE=0"),
+    ("stokes/linear/tangent.c", "DIM=2 NODES=9 VERTICES=4 POINTS=9 TUBE=1 GROUP=3"),
+    ("stokes/linear/tangent.c", "DIM=3 NODES=27 VERTICES=8 POINTS=27 TUBE=0 GROUP=27"),
 ]
 # Calls the sphere kernel's allocations with an `aligned_alloc` that is as strict as macOS's.
 STRICT_ALLOCATION = """
@@ -41,7 +41,9 @@ static void *strict(size_t step, size_t size) {
 #include "sphere.c"
 int main(void) {
   const int32_t ends[] = {0, 1}, rings[2 * RING] = {0, 1, [RING] = 1, 0};
-  const Problem problem = {.size = 2, .edges = 1, .edge_ends = ends, .rings = rings};
+  const double zeros[2 * RING] = {0};
+  Problem problem = {.size = 2, .edges = 1, .edge_ends = ends, .rings = rings};
+  problem.weights = problem.face_weights = problem.conductance = zeros;
   return !new_aligned(208) || !new_workspace(&problem);
 }
 """

@@ -67,7 +67,7 @@ def solve_companions(
         except CaffeError as error:
             failures.setdefault(variant.cause, str(error))
             continue
-        if other.convergence["change"][-1] > _ROUGH:
+        if not other.span and other.convergence["change"][-1] > _ROUGH:
             note(f"The error bars are rough, as the run for the {variant.cause} did not settle.")
         if variant.name == _COARSER:
             bases[_COARSER] = other.flow

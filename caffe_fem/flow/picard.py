@@ -1,6 +1,7 @@
 """The Picard loop, with Anderson acceleration on what the carried things feed back."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +12,29 @@ from caffe_fem.transport.carried import Carried, ImplicitStep
 
 _INNER_SHARE = 0.02  # inner solves are this much more accurate than the last change
 _NEARLY = 100  # tolerances
+_DISTRUST = (
+    1.15  # a contraction is taken to grow by this in each time step that does not measure it
+)
+_SLOWEST_TRUSTED = 0.25
+# In tolerances. An automatic time step lands some 40 from the straight line through the last two,
+# so solving it more closely than this would gain nothing.
+_ENOUGH_IN_AUTOMATIC_STEPS = 10
+
+
+@dataclass
+class Forecast:
+    """What the last time steps' loops tell of the next one's."""
+
+    first_change: float = 1.0
+    contraction: float = 1.0  # the second change over the first
+
+    def spares_second_step(self, change: float, tolerance: float) -> bool:
+        return self.contraction < _SLOWEST_TRUSTED and change * self.contraction < tolerance
+
+    def learn(self, changes: list[float]) -> None:
+        self.first_change = changes[0]
+        measured = changes[1] / changes[0] if len(changes) > 1 and changes[0] else None
+        self.contraction = min(max(measured or _DISTRUST * self.contraction, 1e-3), 1.0)
 
 
 def iterate(
@@ -21,9 +45,14 @@ def iterate(
     step: ImplicitStep | None = None,
     expected_change: float = 1.0,
     held: bool = False,
+    forecast: Forecast | None = None,
 ) -> bool:
-    """Take Picard steps until one changes less than the tolerance; return whether one did."""
+    """Take Picard steps until one changes less than the tolerance; return whether one did.
+
+    An automatic time step has a `forecast`. Its first step is enough if the second would do so.
+    """
     tolerance, points = flow.problem.solver.tolerance, flow.points
+    tolerance *= _ENOUGH_IN_AUTOMATIC_STEPS if forecast else 1
     weights = [np.zeros_like(values) for values in _feedback(flow).values()]
     for each in weights:
         each[:, : points.count] = points.volumes[..., None]
@@ -41,7 +70,10 @@ def iterate(
         squares = (np.sum((image[thing] - state[thing]) ** 2, axis=-1) for thing in state)
         change = max((points.mean(each[:, : points.count]) for each in squares), default=0.0) ** 0.5
         # A small change proves little if the inner solves were rough, or fell short.
-        converged = change < tolerance and scale <= 5 * tolerance and not flow.unsettled
+        converged = change < tolerance and scale <= 5 * tolerance
+        if forecast and left == most_steps - 1:
+            converged |= forecast.spares_second_step(max(change, scale), tolerance)
+        converged &= not flow.unsettled
         report(change)
         if converged or (flow.unsettled and not state):
             return converged

@@ -54,7 +54,7 @@ class Simulation:
         self.convergence: dict[str, list] = {}
         self._first_surface = np.zeros(0)
         self._oldest_at_zero = 0.0  # the age that the oldest ice had, or would have had, at t = 0
-        self._first_change = 1.0  # of the last step's Picard loop
+        self._forecast = picard.Forecast()
 
     @property
     def iterations(self) -> int:
@@ -82,7 +82,7 @@ class Simulation:
         arrays = history.now | {_BEFORE + name: values for name, values in history.before.items()}
         if "surface" in arrays:
             arrays["first_surface"] = self._first_surface
-        more = {"oldest_at_start": self._oldest_at_zero, "first_change": self._first_change}
+        more = {"oldest_at_start": self._oldest_at_zero, **asdict(self._forecast)}
         return arrays, attributes | {"clock": asdict(history.clock) | more}
 
     def resume(self, arrays: State, attributes: dict[str, Any]) -> None:
@@ -92,7 +92,9 @@ class Simulation:
             self.flow.fabric.unmirror()
         if clock := attributes.get("clock"):
             self._oldest_at_zero = clock.pop("oldest_at_start")
-            self._first_change = clock.pop("first_change")
+            self._forecast = picard.Forecast(
+                clock.pop("first_change"), clock.pop("contraction", 1.0)
+            )
             self._first_surface = arrays.pop("first_surface", self._first_surface)
             before = {n.removeprefix(_BEFORE): arrays.pop(n) for n in list(arrays) if _BEFORE in n}
             newer = copied(self.flow.state())  # what an earlier release did not carry
@@ -235,9 +237,15 @@ class Simulation:
         assert self.span
         flow, first = self.flow, self.iterations
         most = None if self.span.step else min(flow.problem.solver.max_iterations, _PICARD_PATIENCE)
-        if not self._iterate(most, step=step, expected_change=self._first_change):
+        forecast = self._forecast
+        hints = {
+            "expected_change": forecast.first_change,
+            "forecast": None if self.span.step else forecast,
+        }
+        if not self._iterate(most, step=step, **hints):
+            forecast.contraction = 1.0
             return math.inf
-        self._first_change = self.convergence["change"][first]
+        forecast.learn(self.convergence["change"][first:])
         flow.advance(flow.motion(step), passive=True)
         error = step_error(self._expected, self.span.length)
         if flow.surface:

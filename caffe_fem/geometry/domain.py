@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums, lasting_copy
-from caffe_fem.geometry.field_values import horizontal_variables, sample
+from caffe_fem.geometry.field_values import sample
 from caffe_fem.geometry.reference import Indices, Mask, reference_cell
 from caffe_fem.geometry.sheet import height_above
 from caffe_fem.geometry.variables import MeshVariables
@@ -134,12 +134,16 @@ class Domain:
     def _variables(self, chosen: Any, shapes: Array, time: float) -> dict[str, Array]:
         nodes, surface = self.nodes[chosen], self.at_nodes(self.surface)[chosen]
         # As offsets from one node, a coordinate that is constant along a facet stays exactly so.
-        points = nodes[:, :1] + _snapped(shapes) @ (nodes - nodes[:, :1])
+        exact = _snapped(shapes).T
+        *plan, z = (
+            each[:, :1] + (each - each[:, :1]) @ exact for each in np.moveaxis(nodes, -1, 0)
+        )
         thickness = np.maximum((surface - self.at_nodes(self.bed)[chosen]) @ shapes.T, _THINNEST)
-        depth = np.clip((surface - nodes[..., -1]) @ _snapped(shapes).T, 0, thickness)
+        depth = np.clip((surface - nodes[..., -1]) @ exact, 0, thickness)
         return {
-            **horizontal_variables(points[..., :-1]),
-            "z": points[..., -1],
+            "x": plan[0],
+            "y": plan[1] if len(plan) == 2 else np.zeros(z.shape),
+            "z": z,
             "depth": depth,
             "thickness": thickness,
             "t": np.full_like(depth, time),

@@ -7,7 +7,7 @@ from caffe_fem.parameters.fields import Array
 
 REACH = 4.0  # of the smoothing, in mean thicknesses
 _LEVEL = 1e-6  # of the mean thickness
-_BLOCK = 2000  # places fitted at once
+_BLOCK = 64  # neighbouring places that are fitted at once
 
 
 class Relief:
@@ -46,22 +46,18 @@ class Relief:
         from scipy.spatial import KDTree
 
         tree, first, second = KDTree(self._places), *np.triu_indices(axes)
-        fits = []
-        for block in np.split(places, range(_BLOCK, count, _BLOCK)):
-            nearest = tree.query(block)[1]
-            reach, base = self._reaches[nearest], self._heights[nearest]
-            found = tree.query_ball_point(block, reach)
-            lengths = np.array([len(each) for each in found])
-            own, other = np.arange(len(block)).repeat(lengths), np.concatenate(found).astype(int)
-            offsets = (self._places[other] - block[own]) / reach[own, None]
-            weights = self._areas[other] * (1 - (offsets**2).sum(axis=1)) ** 2
-            terms = np.column_stack(
-                [np.ones(len(own)), offsets, offsets[:, first] * offsets[:, second]]
-            )
-            known = np.column_stack([terms, self._heights[other] - base[own]])
-            products = (weights[:, None] * terms)[:, :, None] * known[:, None]
-            sums = np.add.reduceat(products, np.cumsum(lengths) - lengths)
-            matrix = sums[..., :-1] + 1e-12 * sums[:, :1, :1] * np.eye(terms.shape[1])
+        nearest, fits = tree.query(places)[1], np.empty((count, 1 + axes))
+        for block in np.split(KDTree(places).indices, range(_BLOCK, count, _BLOCK)):
+            reach, base = self._reaches[nearest[block], None], self._heights[nearest[block], None]
+            middle = places[block].mean(axis=0)
+            radius = np.linalg.norm(places[block] - middle, axis=1).max() + reach.max()
+            near = tree.query_ball_point(middle, radius)
+            offsets = (self._places[near].T - places[block, :, None]) / reach[..., None]
+            weights = self._areas[near] * (1 - (offsets**2).sum(axis=1)).clip(min=0) ** 2
+            ones, rises = np.ones_like(offsets[:, :1]), (self._heights[near] - base)[:, None]
+            known = np.hstack([ones, offsets, offsets[:, first] * offsets[:, second], rises])
+            sums = (weights[:, None] * known[:, :-1]) @ known.swapaxes(1, 2)
+            matrix = sums[..., :-1] + 1e-12 * sums[:, :1, :1] * np.eye(sums.shape[1])
             fit = np.linalg.solve(matrix, sums[..., -1:])[..., 0]
-            fits.append(np.column_stack([base + fit[:, 0], -fit[:, 1 : 1 + axes] / reach[:, None]]))
-        return np.vstack(fits)[:, 0], np.vstack(fits)[:, 1:]
+            fits[block] = np.hstack([base + fit[:, :1], -fit[:, 1 : 1 + axes] / reach])
+        return fits[:, 0], fits[:, 1:]

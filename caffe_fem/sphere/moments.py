@@ -30,7 +30,7 @@ def of_axes(axes: Array) -> Array:
 
 
 def a4_of(moments: Array) -> Array:
-    return moments[..., _A4_ENTRIES].reshape(*moments.shape[:-1], 3, 3, 3, 3)
+    return moments.take(_A4_ENTRIES, axis=-1).reshape(*moments.shape[:-1], 3, 3, 3, 3)
 
 
 def a2_of(moments: Array) -> Array:

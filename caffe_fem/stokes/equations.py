@@ -22,7 +22,7 @@ from caffe_fem.stokes.boundaries.outflows import PowerLaw
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
 from caffe_fem.stokes.boundaries.tractions import USUAL_STRESS
 from caffe_fem.stokes.laws import BoundLaw, caffe_law, off_zero, steered
-from caffe_fem.stokes.linear.matrices import Linearisation
+from caffe_fem.stokes.linear.tangent import Linearisation
 from caffe_fem.stokes.quadrature import CELL_DEGREE
 
 

@@ -56,15 +56,5 @@ class Nodes(Sums):
 
     def mean(self, nodes: Indices, values: Array) -> Array:
         """As `total`, but the mean; zero at nodes that have no value."""
-        return self.means(nodes, values)[0]
-
-    def means(self, nodes: Indices, *arrays: Array) -> list[Array]:
-        """The `mean` of several arrays, in one exchange."""
-        shapes = [values.shape[nodes.ndim :] for values in arrays]
-        widths = [int(np.prod(shape)) for shape in shapes]
-        columns = [a.reshape(nodes.size, width) for a, width in zip(arrays, widths, strict=True)]
-        totals = self.total(nodes.ravel(), np.hstack([*columns, np.ones((nodes.size, 1))]))
-        parts = np.split(totals / np.maximum(totals[:, -1:], 1), np.cumsum(widths), axis=1)
-        return [
-            part.reshape(self.count, *shape) for part, shape in zip(parts, shapes, strict=False)
-        ]
+        counts = self.total(nodes, np.ones(nodes.shape))
+        return (self.total(nodes, values).T / np.maximum(counts, 1)).T.copy()

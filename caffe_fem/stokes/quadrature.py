@@ -12,20 +12,47 @@ from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.nodes import Nodes
 
 CELL_DEGREE = 4
+_BATCH_POINTS = 12_000
 _FACET_DEGREE = 6
 _WATERLINE_DEGREE = 24  # the water pressure has a kink there, which may fall inside a facet
 
 
-def invert(matrices: Array) -> tuple[Array, Array]:
-    """The inverses and determinants of many 2 x 2 or 3 x 3 matrices; LAPACK is slow at this."""
-    rows = np.moveaxis(matrices, (-2, -1), (0, 1))
+def cofactors_of(rows: Array) -> Array:
+    """Of many 2 x 2 or 3 x 3 matrices, whose axes come first."""
     if len(rows) == 2:
-        cofactors = np.array([[rows[1, 1], -rows[1, 0]], [-rows[0, 1], rows[0, 0]]])
-    else:
-        cofactors = np.array([np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)])
-    determinants = (cofactors[0] * rows[0]).sum(axis=0)
-    inverses = np.moveaxis(cofactors / determinants, (1, 0), (-2, -1))
-    return np.ascontiguousarray(inverses), determinants
+        return np.array([[rows[1, 1], -rows[1, 0]], [-rows[0, 1], rows[0, 0]]])
+    found = np.empty(rows.shape)
+    for i, j in np.ndindex(3, 3):
+        found[i, j] = (
+            rows[i - 2, j - 2] * rows[i - 1, j - 1] - rows[i - 2, j - 1] * rows[i - 1, j - 2]
+        )
+    return found
+
+
+def inverse_jacobians(domain: Domain, points: Array) -> tuple[Array, Array]:
+    """J^-1 and |det J| in the owned cells, as (cells, points, ...). LAPACK is slow at this."""
+    shape = domain.owned_cells, len(points)
+    inverses, sizes = np.empty((*shape, domain.dimension, domain.dimension)), np.empty(shape)
+    gradients = domain.cell.gradients(points)
+    for cells in batches(domain.owned_cells, len(points)):
+        rows = jacobian_entries(domain.nodes[cells], gradients)
+        cofactors = cofactors_of(rows)
+        determinants = (cofactors[0] * rows[0]).sum(axis=0)
+        inverses[cells], sizes[cells] = (cofactors / determinants).T, abs(determinants.T)
+    return inverses, sizes
+
+
+def jacobian_entries(nodes: Array, gradients: Array) -> Array:
+    """dx_i/dX_j as (i, j, points, cells), the order in which NumPy works on them fastest."""
+    # Differences keep their digits where coordinates are near 1e6.
+    offsets = np.ascontiguousarray((nodes - nodes[:, :1]).T)
+    return np.ascontiguousarray(gradients.transpose(2, 0, 1)) @ offsets[:, None]
+
+
+def batches(cells: int, points: int) -> list[slice]:
+    """Of so few cells that the temporaries at their points stay in the processor's cache."""
+    size = _BATCH_POINTS // points
+    return [slice(first, min(first + size, cells)) for first in range(0, cells, size)]
 
 
 class Interior:
@@ -36,9 +63,8 @@ class Interior:
         self.shapes = np.ascontiguousarray(domain.cell.shapes(self.points))
         self.linear_shapes = domain.cell.shapes(self.points, degree=1)
         self.gradients = np.ascontiguousarray(domain.cell.gradients(self.points))
-        jacobians = domain.cell.jacobians(domain.nodes[: domain.owned_cells], self.points)
-        self.inverse_jacobians, determinants = invert(jacobians)
-        self.weights = np.ascontiguousarray(np.abs(determinants) * weights)
+        self.inverse_jacobians, determinants = inverse_jacobians(domain, self.points)
+        self.weights = determinants * weights
         self.widening = np.zeros_like(self.weights)  # w'/w of a flow tube
         if domain.width is not None:
             at_nodes = domain.at_nodes(domain.width)[: domain.owned_cells]

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums
 from caffe_fem.parameters.fields import Array
+from caffe_fem.stokes.quadrature import batches, cofactors_of, jacobian_entries
 from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.points import Points
 
-_CHUNK = 512  # cells at a time, to bound the temporaries
 _GRAZING = 1e-6  # ice that meets a boundary at a smaller angle is solver noise, not inflow
 
 
@@ -37,7 +37,7 @@ class Advection:
 
     @property
     def inflow(self) -> Array:
-        return self.upwind.sum(axis=(2, 3))
+        return np.einsum("cfij->cf", self.upwind)
 
     def with_decay(self, time: float | Array) -> "Advection":
         """Add f / time, as an implicit step of that length does."""
@@ -82,7 +82,7 @@ class Faces:
         areas = basix.cell.facet_jacobians(cell.type)
         areas = np.sqrt(np.linalg.det(areas.transpose(0, 2, 1) @ areas))
         normals = basix.cell.facet_outward_normals(cell.type) * areas[:, None]
-        self._normals = normals[:, None, :] * weights[:, None]
+        self._normals = (normals.T[..., None] * weights).reshape(top, -1)
         self._basis_at_corners = points.basis(corners)[0]
 
     def advection(
@@ -96,7 +96,7 @@ class Faces:
         inside, weights = points.domain.cell.quadrature(4)
         basis = points.basis(inside)
         volume_table = np.einsum("g,gi,kgj->gkij", weights, basis[0], basis[1:])
-        count, (faces, on_face, _) = points.count, self._normals.shape
+        count, faces, on_face = points.count, self.facets.shape[1], len(self._corner_basis)
         traces = points.basis(self._face_points)[0].reshape(faces, on_face, count)
         squares = traces[..., :, None] * traces[..., None, :]
         with_corners = traces[..., :, None] * self._corner_basis[:, None, :]
@@ -105,36 +105,39 @@ class Faces:
         outflow = np.zeros((points.owned, faces))
         places, volumes = np.vstack([inside, self._face_points]), points.volumes
         sides = points.domain.side_facets
-        for start in range(0, points.owned, _CHUNK):
-            cells = slice(start, min(start + _CHUNK, points.owned))
+        gradients, split = points.domain.cell.gradients(places), len(inside)
+        for cells in batches(points.owned, len(places)):
             speed = points.values(velocity, places, cells)
             if mesh_velocity is not None:
                 speed[..., -1:] -= points.values(mesh_velocity, places, cells)
-            inverses, determinants = points.metric(places, cells)
-            cofactors = inverses * determinants[..., None, None]
-            carried = np.einsum(
-                "cgkd,cgd->cgk", cofactors[:, : len(inside)], speed[:, : len(inside)]
+            # These arrays have their components first, and the cells last.
+            speed = np.ascontiguousarray(speed.T)
+            rows = jacobian_entries(points.domain.nodes[cells], gradients)
+            cofactors = cofactors_of(rows)
+            cofactors *= np.sign((cofactors[0, :, 0] * rows[0, :, 0]).sum(axis=0))
+            carried = np.einsum("dkgc,dgc->cgk", cofactors[:, :, :split], speed[:, :split])
+            normals = np.einsum("dkgc,kg->dgc", cofactors[:, :, split:], self._normals)
+            flux, areas, speeds = (
+                np.einsum("dgc,dgc->gc", *pair).T.reshape(-1, faces, on_face)
+                for pair in [(normals, speed[:, split:]), (normals,) * 2, (speed[:, split:],) * 2]
             )
-            cofactors = cofactors[:, len(inside) :].reshape(
-                -1, faces, on_face, *cofactors.shape[2:]
-            )
-            normals = np.einsum("cfgkd,fgk->cfgd", cofactors, self._normals)
-            speed = speed[:, len(inside) :].reshape(normals.shape)
-            flux = np.sum(normals * speed, axis=-1)
             outside = self.neighbours[cells, :, None] < 0
-            noise = _GRAZING * np.linalg.norm(normals, axis=-1) * np.linalg.norm(speed, axis=-1)
+            noise = _GRAZING * np.sqrt(areas * speeds)
             inflow = np.maximum(-flux - outside * noise, 0)
             if closed is not None:
                 inflow[closed[cells]] = 0
             inner = np.tensordot(carried, volume_table, 2)
-            divergence = np.tensordot(flux, traces, 2) - inner.sum(axis=1)
+            divergence = np.tensordot(flux, traces, 2) - np.einsum("cij->cj", inner)
             own[cells] = inner + np.tensordot(inflow, squares, 2)
             own[cells] += _slope_damping(divergence, volumes[cells])
             entry[cells] = np.tensordot(inflow * outside, squares, 2)
             side_entry[cells] = np.tensordot(inflow * sides[cells, :, None], squares, 2)
-            by_corner = np.einsum("cfg,fgiv->cfiv", inflow * ~outside, with_corners)
+            by_corner = (inflow * ~outside).swapaxes(0, 1) @ with_corners.reshape(
+                faces, on_face, -1
+            )
+            by_corner = by_corner.swapaxes(0, 1).reshape(len(flux), faces, count, -1)
             upwind[cells] = by_corner @ self._basis_at_corners[self._their_corners[cells]]
-            outflow[cells] = np.maximum(flux, 0).sum(axis=-1)
+            outflow[cells] = np.maximum(flux, 0) @ np.ones(on_face)
         return Advection(
             own, upwind, entry, self.neighbours, volumes, outflow, self.seams, side_entry
         )

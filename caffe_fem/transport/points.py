@@ -14,7 +14,7 @@ from caffe_fem.geometry.domain import Domain
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array, place_of
 from caffe_fem.physics.algebra import in_three_dimensions
-from caffe_fem.stokes.quadrature import invert
+from caffe_fem.stokes.quadrature import inverse_jacobians
 
 
 class Points:
@@ -30,7 +30,10 @@ class Points:
 
     def _mapping(self) -> tuple[Array, Array]:
         if self._moves != self.domain.moves:
-            self._moves, self._kept = self.domain.moves, self.metric(self.reference)
+            self._moves, self._kept = (
+                self.domain.moves,
+                inverse_jacobians(self.domain, self.reference),
+            )
         return self._kept
 
     @property
@@ -41,18 +44,12 @@ class Points:
     def volumes(self) -> Array:
         return self._mapping()[1] * self.weights
 
-    def metric(self, reference: Array, cells: slice = slice(None)) -> tuple[Array, Array]:
-        """Return J^-1 and |det J|."""
-        nodes = self.domain.nodes[: self.owned][cells]
-        inverses, determinants = invert(self.domain.cell.jacobians(nodes, reference))
-        return inverses, abs(determinants)
-
     def basis(self, reference: Array) -> Array:
         """The points' basis functions and their derivatives: (1 + dimension, places, points)."""
         return _tabulate(self._vertex_element, reference) @ self._to_vertices
 
     def interpolate(self, values: Array, reference: Array) -> Array:
-        return np.einsum("gq,cq...->cg...", self.basis(reference)[0], values)
+        return np.moveaxis(np.moveaxis(values, 1, -1) @ self.basis(reference)[0].T, -1, 1)
 
     def values(
         self, function: fem.Function, reference: Array | None = None, cells: slice = slice(None)
@@ -124,8 +121,8 @@ class Points:
             or scalar.element_family != basix.ElementFamily.P
         ):
             raise InputError(f"a function in a Lagrange space is needed here, not one in {element}")
-        dofs = space.dofmap.list[: self.owned][cells, :, None]
-        values = function.x.array[dofs * space.dofmap.bs + np.arange(space.dofmap.bs)]
+        dofs = space.dofmap.list[: self.owned][cells]
+        values = function.x.array.reshape(-1, space.dofmap.bs).take(dofs, axis=0)
         return scalar.basix_element, values.reshape(len(dofs), scalar.dim, space.value_size)
 
 

@@ -22,16 +22,28 @@ _WAITING = np.iinfo(np.int64).max
 
 
 class Schedule:
-    """Collective. Among cells that are ready, those of lowest `priority` go first."""
+    """Collective. Among cells that are ready, those of lowest `priority` go first.
 
-    def __init__(self, advection: Advection, halo: Halo, priority: Array) -> None:
+    The `last` one on the same mesh saves the sorting, if the cells wait for the same neighbours.
+    """
+
+    def __init__(
+        self, advection: Advection, halo: Halo, priority: Array, last: "Schedule | None" = None
+    ) -> None:
         self.halo = halo
         inflow, neighbours = advection.inflow, advection.neighbours
         total = np.maximum(advection.own.sum(axis=(1, 2)), inflow.sum(axis=1))
         share = inflow / np.maximum(total, 1e-300)[:, None]
         strong = (share > _WEAK) & (inflow > advection.outflow)
         awaited = strong & ~advection.seams
-        self.rounds, self._round_of = _plan(neighbours, awaited, share, priority, halo)
+        self._awaited: NDArray = awaited
+        is_like = last and not last.has_loops and np.array_equal(awaited, last._awaited)
+        self._plan: tuple[list[NDArray[np.int32]], NDArray] = (
+            last._plan
+            if halo.comm.allreduce(bool(is_like), MPI.LAND) and last
+            else _plan(neighbours, awaited, share, priority, halo)
+        )
+        self.rounds, self._round_of = self._plan
 
         owned = len(neighbours)
         self.order = np.concatenate(self.rounds)
@@ -47,7 +59,7 @@ class Schedule:
         self.lagged_share = (squares / cells) ** 0.5  # of the inflow, as a root mean square
         # The cells whose values from the last sweep close a loop of the flow.
         self.loop_ends = np.unique(neighbours[strong & ~fresh])
-        self.has_loops = halo.comm.allreduce(len(self.loop_ends) > 0, MPI.LOR)
+        self.has_loops: bool = halo.comm.allreduce(len(self.loop_ends) > 0, MPI.LOR)
 
         owner = np.full(len(self._round_of), -1)
         for rank, ghosts in halo.received.items():

@@ -120,7 +120,7 @@ def test_the_jacobian_leaves_a_remainder_of_second_order(case, laws, record_prop
     step, change = linear._step.duplicate(), linear._step.duplicate()
     step.array[:] = in_solver_order(*direction)
     linear._system.mult(None, step, change)
-    sizes = 1e-5 * 0.5 ** np.arange(4)
+    sizes = 4e-5 * 0.5 ** np.arange(4)  # well above the Jacobian's single precision
     left = [np.linalg.norm(residual(size) - residual(0) - size * change.array) for size in sizes]
     order = np.polyfit(np.log(sizes), np.log(left), 1)[0]
     record_property("error", f"remainder at order {order:.2f} ({case}, {laws} laws)")

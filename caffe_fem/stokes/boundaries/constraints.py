@@ -14,7 +14,7 @@ from caffe_fem.geometry.reference import Indices
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.boundaries.fluxes import Crossing
 from caffe_fem.stokes.nodes import Nodes
-from caffe_fem.stokes.quadrature import unit
+from caffe_fem.stokes.quadrature import Face, unit
 
 # Facets that meet at more than this angle make a corner, where each one's normal is fixed.
 _CORNER_IN_A_BOUNDARY = np.radians(47)
@@ -44,57 +44,70 @@ class Constraints:
         return projectors
 
 
-def constrain(nodes: Nodes, crossings: Sequence[Crossing], dimension: int) -> Constraints:
-    """Collective. Where boundaries meet, each keeps its normal speed, so that no flux is lost."""
-    directions = np.zeros((nodes.count, dimension, dimension))  # the sum of n n
-    speeds = np.zeros((nodes.count, dimension))  # the sum of n times the speed along it
-    given, givers = np.zeros_like(speeds), np.zeros(nodes.count)
-    held = np.zeros(nodes.count, dtype=bool)
-    for crossing in crossings:
-        on_face, face_directions, face_speeds = _normal_conditions(nodes, crossing)
-        if crossing.velocity is not None:
-            velocity = nodes.mean(crossing.face.nodes, crossing.velocity)[on_face]
-            face_speeds = np.einsum("nij,nj->ni", face_directions, velocity)
-            given[on_face] += velocity
-            givers[on_face] += 1
-        held[on_face] |= crossing.constraint.sticks
-        directions[on_face] += face_directions
-        speeds[on_face] += face_speeds
+class Normals:
+    """What the constraints take from the mesh alone. Collective."""
 
-    fixed = np.flatnonzero(directions.any(axis=(1, 2)))
-    directions, given = directions[fixed], given[fixed] / np.maximum(givers[fixed, None], 1)
-    strengths, axes = np.linalg.eigh(directions)
-    is_fixed = strengths > 1 - np.cos(_CORNER_BETWEEN_BOUNDARIES)
-    missing = speeds[fixed] - np.einsum("nij,nj->ni", directions, given)
-    along = np.einsum("nik,ni->nk", axes, missing) / np.where(is_fixed, strengths, np.inf)
-    is_free = ~is_fixed & ~held[fixed, None]
-    return Constraints(
-        nodes=fixed,
-        projectors=(axes * is_free[:, None, :]) @ axes.swapaxes(1, 2),
-        values=given + np.einsum("nik,nk->ni", axes, along),
-    )
+    def __init__(self, nodes: Nodes, faces: Sequence[Face], dimension: int) -> None:
+        self._nodes, self._faces = nodes, [_FaceNormals(nodes, face) for face in faces]
+        self._fixed = fixed = np.unique(
+            np.concatenate([np.zeros(0, int), *(each.nodes for each in self._faces)])
+        )
+        self._rows = [np.searchsorted(fixed, each.nodes) for each in self._faces]
+        self._directions = np.zeros((len(fixed), dimension, dimension))  # the sum of n n
+        held = np.zeros(len(fixed), dtype=bool)
+        for face, each, rows in zip(faces, self._faces, self._rows, strict=True):
+            self._directions[rows] += each.directions
+            held[rows] |= bool(face.constraint and face.constraint.sticks)
+        strengths, axes = np.linalg.eigh(self._directions)
+        is_fixed = strengths > 1 - np.cos(_CORNER_BETWEEN_BOUNDARIES)
+        self._inverses = (axes / np.where(is_fixed, strengths, np.inf)[:, None]) @ axes.swapaxes(
+            1, 2
+        )
+        self._projectors = (axes * (~is_fixed & ~held[:, None])[:, None]) @ axes.swapaxes(1, 2)
+
+    def constraints(self, crossings: Sequence[Crossing]) -> Constraints:
+        """Where boundaries meet, each keeps its normal speed, so that no flux is lost."""
+        speeds, given = np.zeros((2, *self._directions.shape[:2]))  # n times the speed along it
+        givers = np.zeros(len(self._fixed))
+        for crossing, each, rows in zip(crossings, self._faces, self._rows, strict=True):
+            if crossing.velocity is None:
+                speeds[rows] += each.along_normals(crossing.speed)
+                continue
+            velocity = each.means(crossing.velocity)[0]
+            speeds[rows] += np.einsum("nij,nj->ni", each.directions, velocity)
+            given[rows] += velocity
+            givers[rows] += 1
+        given /= np.maximum(givers[:, None], 1)
+        missing = speeds - np.einsum("nij,nj->ni", self._directions, given)
+        values = given + np.einsum("nij,nj->ni", self._inverses, missing)
+        return Constraints(self._fixed, self._projectors, values)
 
 
-def _normal_conditions(nodes: Nodes, crossing: Crossing) -> tuple[Indices, Array, Array]:
-    """A boundary's nodes, with n n and n times the normal speed at each."""
-    face, local = crossing.face, crossing.face.node_normals
-    means = nodes.means(
-        face.nodes,
-        local[..., :, None] * local[..., None, :],
-        face.loads(face.normals),
-        (face.areas @ face.shapes**2)[..., None] * local,
-        face.weights @ face.shapes**2,
-        crossing.speed,
-        crossing.speed[..., None] * local,
-    )
-    on_face = np.flatnonzero(means[0].any(axis=(1, 2)))
-    spread, conserving, plain, area, speed, crossing_velocity = (mean[on_face] for mean in means)
+class _FaceNormals:
+    """One boundary's `nodes`, with n n at each as its `directions`."""
 
-    # Some shape functions carry no flux: those of a triangle's corners, and those on an axis.
-    carries_flux = (conserving * unit(plain)).sum(axis=-1) > 0.3 * area
-    normals = unit(np.where(carries_flux[:, None], conserving, plain))
-    directions, speeds = normals[:, :, None] * normals[:, None, :], speed[:, None] * normals
+    def __init__(self, nodes: Nodes, face: Face) -> None:
+        self._all, self._face, local = nodes, face, face.node_normals
+        self._counts = nodes.total(face.nodes, np.ones(face.nodes.shape))
+        self.nodes = np.flatnonzero(self._counts)
+        spread, conserving, plain, area = self.means(
+            local[..., :, None] * local[..., None, :],
+            face.loads(face.normals),
+            (face.areas @ face.shapes**2)[..., None] * local,
+            face.weights @ face.shapes**2,
+        )
+        # Some shape functions carry no flux: those of a triangle's corners, and those on an axis.
+        carries_flux = (conserving * unit(plain)).sum(axis=-1) > 0.3 * area
+        self._normals = unit(np.where(carries_flux[:, None], conserving, plain))
+        self.directions = self._normals[:, :, None] * self._normals[:, None, :]
+        self._corners = np.linalg.eigvalsh(spread)[:, -2] > np.sin(_CORNER_IN_A_BOUNDARY / 2) ** 2
+        self.directions[self._corners] = 2 * spread[self._corners]
 
-    corner = np.linalg.eigvalsh(spread)[:, -2] > np.sin(_CORNER_IN_A_BOUNDARY / 2) ** 2
-    directions[corner], speeds[corner] = 2 * spread[corner], 2 * crossing_velocity[corner]
-    return on_face, directions, speeds
+    def means(self, *arrays: Array) -> list[Array]:
+        """From (facets, nodes of a facet, ...) to the boundary's nodes."""
+        counts = self._counts[self.nodes]
+        return [(self._all.total(self._face.nodes, a)[self.nodes].T / counts).T for a in arrays]
+
+    def along_normals(self, speed: Array) -> Array:
+        mean, velocity = self.means(speed, speed[..., None] * self._face.node_normals)
+        return np.where(self._corners[:, None], 2 * velocity, mean[:, None] * self._normals)

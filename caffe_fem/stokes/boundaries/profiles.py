@@ -15,6 +15,8 @@ SLIDING_SPEEDS = np.geomspace(1e-6, 1e6, 25)  # m/yr, at which the bed's drag is
 _HEIGHTS = np.linspace(0, 1, 129) ** 1.5  # shares of the thickness
 _HALF_STEPS = np.diff(_HEIGHTS) / 2
 _LOG_STRESSES = -45.0, 3.0  # the range of the bed's, in MPa
+_USUAL_LOG_STRESS = -3.0
+_MOST_STEPS = 60
 _NEAR = 1e-6
 
 
@@ -30,17 +32,24 @@ class Columns:
 
     def carrying(self, speed: Array) -> tuple[Array, Array]:
         """The speed at each height over this mean speed, and the shear stress at the bed."""
-        shape = np.ones_like(self.log_softness)
+        shape, guess = np.ones_like(self.log_softness), np.full(len(speed), _USUAL_LOG_STRESS)
+        slope = np.full(len(speed), self.exponent)
         for _ in range(2 if self.exponent > 1 and self.thinning else 1):
-            low, high = (np.full((2, len(speed)), [[end], [np.nan]]) for end in _LOG_STRESSES)
-            thinning = abs(self.thinning) * shape
-            for step in range(14):  # bisection, and then false position
-                share = np.nan_to_num(low[1] / (low[1] - high[1]), nan=0.5) if step > 9 else 0.5
-                guess = low[0] + share * (high[0] - low[0])
+            low, high = (np.full(len(speed), end) for end in _LOG_STRESSES)
+            thinning, last = abs(self.thinning) * shape, None
+            for step in range(_MOST_STEPS):  # the secant method, kept within a bracket
                 profile = self._speeds(guess, thinning)
                 mean = _integral(profile)[:, -1]
-                found = np.array([guess, np.log(mean / speed)])
-                low, high = np.where(found[1] < 0, found, low), np.where(found[1] < 0, high, found)
+                miss = np.log(mean / speed)
+                low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
+                if (is_found := (abs(miss) < _NEAR) | (high - low < _NEAR)).all():
+                    break
+                if last:
+                    np.divide(miss - last[1], guess - last[0], out=slope, where=~is_found)
+                last, secant = (guess, miss), guess - miss / np.maximum(slope, 1e-9)
+                # A plastic bed makes a kink, at which secants may creep.
+                is_sound = (low < secant) & (secant < high) & (step < 6 or step % 2 == 1)
+                guess = np.where(is_found, guess, np.where(is_sound, secant, (low + high) / 2))
             shape = profile / mean[:, None]
         return shape, np.exp(guess)
 

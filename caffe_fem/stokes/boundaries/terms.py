@@ -16,7 +16,7 @@ from caffe_fem.parameters.fields import Array, Field, evaluate, is_zero
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.ice_state import overburden
 from caffe_fem.stokes.boundaries.conditions import resolve
-from caffe_fem.stokes.boundaries.constraints import Constraints, constrain
+from caffe_fem.stokes.boundaries.constraints import Constraints, Normals
 from caffe_fem.stokes.boundaries.fluxes import Crossing, balance
 from caffe_fem.stokes.boundaries.outflows import Outflows, PowerLaw, bed_drag
 from caffe_fem.stokes.boundaries.rigid import check_held
@@ -78,6 +78,8 @@ class BoundaryTerms:
             self.outflows: Outflows = Outflows(domain, nodes, self.faces)
             self._shear_slopes = {face.name: self._shear_slope(face) for face in open_faces}
         self._volume = domain.comm.allreduce(interior.weights.sum())
+        held = [face for face in self.faces if face.constraint]
+        self._normals = Normals(nodes, held, domain.dimension)
         self._cross(None, quiet=not is_first)
         if is_first:
             self._note_idle_outflows()
@@ -126,7 +128,7 @@ class BoundaryTerms:
             ]
         if self.is_closed:
             balance(domain, self.crossings, quiet)
-        self.constraints: Constraints = constrain(self._nodes, self.crossings, domain.dimension)
+        self.constraints: Constraints = self._normals.constraints(self.crossings)
 
     def _surface_load(self, face: Face, accumulation: Field) -> SurfaceLoad:
         domain = self._domain

@@ -1,7 +1,5 @@
 """The linear solve of a Newton step: FGMRES, over a preconditioner that is kept while it works."""
 
-import weakref
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,13 +11,14 @@ from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import Solver
 from caffe_fem.stokes.boundaries.terms import BoundaryTerms
-from caffe_fem.stokes.linear.matrices import Linearisation, Matrices
+from caffe_fem.stokes.linear.matrices import Matrices
 from caffe_fem.stokes.linear.memory import expected_bytes, uses_iterative
 from caffe_fem.stokes.linear.multigrid import strong_axes
 from caffe_fem.stokes.linear.options import Options, Table
 from caffe_fem.stokes.linear.preconditioners import BlockTriangular, Factorisation, Preconditioner
-from caffe_fem.stokes.linear.sparse import components, gathered, new_solver
+from caffe_fem.stokes.linear.sparse import components, gathered, new_solver, shell_matrix, shell_of
 from caffe_fem.stokes.linear.system import ScaledSystem
+from caffe_fem.stokes.linear.tangent import Linearisation
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Interior
 
@@ -66,8 +65,8 @@ class LinearSolver:
             or (name in ("pc_type", "pc_factor_mat_solver_type") and value != preset.get(name))
             for name, value in options.chosen.items()
         )
-        kind = "aij" if merge or (is_iterative and nodes.line_length == 1) else "sbaij"
         strong = strong_axes(domain) if is_iterative else None
+        kind = "aij" if merge or strong == [] else None if strong else "sbaij"
         self.matrices = Matrices(domain, nodes, vertices, strong, kind)
         with options.blamed():
             self._preconditioner: Preconditioner = (
@@ -82,19 +81,14 @@ class LinearSolver:
         self._wasted = 0
 
     def _create_krylov(self, comm: Any) -> None:
-        size = len(self._system.scale), None
-        # PETSc loses any object that is let go while it frees others, so it must not own this.
-        system = weakref.proxy(self._system)
-        shell = SimpleNamespace(mult=lambda *a: system.mult(*a), apply=lambda *a: system.apply(*a))
-        operator = PETSc.Mat().createPython((size, size), shell, comm)
-        operator.setUp()
+        operator = shell_matrix(comm, len(self._system.scale), 1, self._system)
         self._step, self._load = operator.createVecs()
         self._krylov = new_solver(comm, self._options.prefix)
         self._krylov.setOperators(operator)
         outer = self._krylov.getPC()
         outer.setOptionsPrefix(self._options.prefix + "outer_")  # pc_type is the factorisation's
         outer.setType("python")
-        outer.setPythonContext(shell)
+        outer.setPythonContext(shell_of(self._system, "apply"))
         self._krylov.setFromOptions()
         self._most_iterations = self._krylov.getTolerances()[3]
         if self.is_iterative and self._may_switch:
@@ -102,7 +96,7 @@ class LinearSolver:
 
     def _create_scatter(self) -> None:
         """From arrays by node to the solver's vectors, where each rank's pressures come last."""
-        flows = self.matrices.viscous.mat.getOwnershipRanges()
+        flows = self.matrices.tangent.mat.getOwnershipRanges()
         heads = self.matrices.mass.mat.getOwnershipRanges()
         velocity = components(self._nodes.numbers, self._domain.dimension)
         pressure = self._vertices.numbers
@@ -177,7 +171,7 @@ class LinearSolver:
         return step[: forces.size].reshape(forces.shape), step[forces.size :]
 
     def _set_up(self, state: Linearisation, afresh: bool) -> None:
-        self.matrices.assemble(state, coarse_too=afresh)
+        self.matrices.assemble(state, afresh)
         self._preconditioner.set_up(afresh)
         self._system.rescale()
 

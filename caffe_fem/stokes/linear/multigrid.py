@@ -40,6 +40,8 @@ _ALGEBRAIC: Table = {
     "mg_fine_pc_type": "bjacobi",
     "mg_fine_sub_pc_type": "icc",
 }
+# Plain aggregates are set up ten times as fast as smoothed ones, but weaken with every level.
+_MOST_FOR_PLAIN_AGGREGATES = 100_000  # vertices
 
 
 def strong_axes(domain: Domain) -> list[int]:
@@ -67,7 +69,7 @@ class VelocityCycle:
         self._known, first = np.unique(nodes.of_cells, return_index=True)
         self._cell, place = np.divmod(first, nodes.of_cells.shape[1])
         sharers = nodes.total(self._known, np.ones(len(first)))[self._known]
-        self._shares = matrices.linear[place] / sharers[:, None]
+        self._shares = matrices.tangent.linear[place] / sharers[:, None]
         parents = np.where(self._shares > 0, vertices.numbers[vertices.of_cells[self._cell]], -1)
         rows, sizes = nodes.numbers[self._known, None], (nodes.size, vertices.size)
         self._prolongation = SparseMatrix(
@@ -83,31 +85,33 @@ class VelocityCycle:
             general = {"sub_pc_factor_mat_solver_type": "mumps"}
             factor = banded if strong == [domain.dimension - 1] else general
             smoother = {"ksp_max_it": 1, "pc_type": "bjacobi", "sub_pc_type": "cholesky", **factor}
-        is_small = domain.comm.allreduce(vertices.size) <= _MOST_FACTORED[domain.dimension]
+        count = domain.comm.allreduce(vertices.size)
+        algebraic = {**_ALGEBRAIC, "pc_gamg_agg_nsmooths": int(count > _MOST_FOR_PLAIN_AGGREGATES)}
+        is_small = count <= _MOST_FACTORED[domain.dimension]
         if "velocity_mg_coarse_pc_type" in chosen:
             is_small = chosen["velocity_mg_coarse_pc_type"] != "gamg"
         return {
             "velocity_ksp_type": "preonly",
             "velocity_pc_type": "mg",
             **prefixed("velocity_mg_levels_", {"ksp_type": "richardson", **smoother}),
-            **prefixed("velocity_mg_coarse_", CHOLESKY if is_small else _ALGEBRAIC),
+            **prefixed("velocity_mg_coarse_", CHOLESKY if is_small else algebraic),
         }
 
     def move(self) -> None:
         matrices = self._matrices
-        parents = matrices.nodes.of_cells[self._cell, : matrices.linear.shape[1]]
+        parents = matrices.nodes.of_cells[self._cell, : matrices.tangent.linear.shape[1]]
         shares = self._shares[:, None, :, None]
         blocks = shares * np.eye(matrices.domain.dimension)[:, None, :]
         bounded = np.flatnonzero(matrices.is_constrained[parents].any(axis=1))
-        both = (
-            matrices.projectors[self._known[bounded], None] @ matrices.projectors[parents[bounded]]
-        )
+        projectors = matrices.tangent.projectors
+        both = projectors[self._known[bounded], None] @ projectors[parents[bounded]]
         blocks[bounded] = shares[bounded] * both.swapaxes(1, 2)
         self._prolongation.fill(blocks)
 
     def set_up(self, afresh: bool) -> None:
         if not self._is_configured:
             self._configure()
+        self._matrices.tangent.mat.assemble()  # which tells the cycle of a change
         self.solver.setUp()
         if afresh and (cycle := self.solver.getPC()).getType() == "mg":
             require_room_for_factor(cycle.getMGCoarseSolve().getPC())
@@ -120,14 +124,14 @@ class VelocityCycle:
         coarse = matrices.coarse.mat
         coarse.setOption(PETSc.Mat.Option.SPD, True)
         coarse.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self.solver.setOperators(matrices.viscous.mat)
+        fine = (matrices.viscous or matrices.tangent).mat
+        self.solver.setOperators(fine)
         cycle = self.solver.getPC()
         cycle.setType("mg")
         cycle.setMGLevels(2)
         cycle.setMGInterpolation(1, self._prolongation.mat)
         cycle.getMGCoarseSolve().setOperators(coarse)
-        smoothed = matrices.lines or matrices.viscous
-        cycle.getMGSmoother(1).setOperators(matrices.viscous.mat, smoothed.mat)
+        cycle.getMGSmoother(1).setOperators(fine, matrices.smoothed)
         if self._options.table["velocity_mg_coarse_pc_type"] == "gamg":
             coarse.setNearNullSpace(self._rigid_motions(coarse))
         self.solver.setFromOptions()
@@ -149,15 +153,18 @@ class VelocityCycle:
         name = "velocity_mg_levels_ksp_richardson_scale"
         if smoother.getType() != "richardson" or name in self._options.chosen:
             return
-        noise, solution = self._matrices.viscous.mat.createVecs()
+        noise, solution = self._matrices.tangent.mat.createVecs()
         probe = PETSc.KSP().create(noise.comm)
         probe.setType("cg")
         probe.setPC(smoother.getPC())
         probe.setComputeSingularValues(True)
         probe.setTolerances(rtol=1e-12, max_it=6)
-        self._matrices.viscous.mat.getDiagonal(noise)
+        self._matrices.smoothed.getDiagonal(noise)
         first, last = noise.getOwnershipRange()
-        noise.array[:] = np.sqrt(noise.array_r) * np.sin(np.arange(first, last, dtype=float) ** 2)
+        solution.array[:] = np.sin(np.arange(first, last, dtype=float) ** 2) / np.sqrt(
+            noise.array_r
+        )
+        self._matrices.tangent.mat.mult(solution, noise)  # which has no fixed components
         probe.solve(noise, solution)  # it is meant to stop short; only its spectrum is used
         largest = probe.computeExtremeSingularValues()[0]
         if 1 <= largest < 100:

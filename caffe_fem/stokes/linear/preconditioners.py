@@ -58,6 +58,7 @@ class Factorisation:
             return
         matrices, is_first = self._matrices, self._whole is None
         if is_first:
+            assert matrices.viscous
             self._corner = matrices.mass.mat.copy()
             gradient = matrices.gradient.mat
             divergence = PETSc.Mat().createTranspose(gradient)
@@ -96,7 +97,7 @@ class BlockTriangular:
         self._pressure.setOperators(matrices.mass.mat)
         self._pressure.setFromOptions()
         self._lubrication = Lubrication(matrices, options) if is_confined else None
-        self._force, self._flow = matrices.viscous.mat.createVecs()
+        self._force, self._flow = matrices.tangent.mat.createVecs()
         self._source, self._head = matrices.mass.mat.createVecs()
 
     @staticmethod

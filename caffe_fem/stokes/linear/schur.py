@@ -47,7 +47,7 @@ class Lubrication:
         matrices = self._matrices
         nodes, interior, dimension = matrices.nodes, matrices.interior, matrices.domain.dimension
         volumes = nodes.total(nodes.of_cells, _lumped(interior.weights, interior.shapes))
-        forces = matrices.projectors * volumes[:, None, None]
+        forces = matrices.tangent.projectors * volumes[:, None, None]
         # An open surface yields to a pressure as the whole column beneath it does to its weight.
         columns = np.zeros(nodes.count)
         for face in open_tops:
@@ -57,7 +57,7 @@ class Lubrication:
         inverse[columns > 0] = np.eye(dimension)[-1] / columns[columns > 0, None]
 
         numbers = components(nodes.numbers[: nodes.owned, None], dimension)
-        like = matrices.viscous.mat.createVecRight()
+        like = matrices.tangent.mat.createVecRight()
         self._forces = [gathered(like, numbers, f) for f in forces[: nodes.owned].swapaxes(0, 1)]
         self._inverse_volumes = gathered(like, numbers, inverse[: nodes.owned])
 

@@ -1,6 +1,8 @@
 """PETSc matrices that are summed from small dense ones."""
 
+import weakref
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,8 @@ def components(numbers: Indices, dimension: int) -> Indices:
 class SparseMatrix:
     """Element e couples the blocks `rows[e]` and `columns[e]`. Negative numbers are left out.
 
-    `sizes` counts this rank's block rows and columns. Of the kind "sbaij", only the upper
-    triangle is stored.
+    `sizes` counts this rank's block rows and columns. `block` is the side of a block, or its rows
+    and columns. Of the kind "sbaij", only the upper triangle is stored.
     """
 
     def __init__(
@@ -34,14 +36,16 @@ class SparseMatrix:
         sizes: tuple[int, int],
         rows: Indices,
         columns: Indices,
-        block: int = 1,
+        block: int | tuple[int, int] = 1,
         kind: str = "aij",
     ) -> None:
         self._rows = np.ascontiguousarray(rows, dtype=PETSc.IntType)
         self._columns = np.ascontiguousarray(columns, dtype=PETSc.IntType)
-        self._block = block
-        self.mat: Any = _empty(comm, sizes, block, kind)
-        if block == 1:
+        self._block = block = (block, block) if isinstance(block, int) else block
+        self.mat: Any = PETSc.Mat().create(comm)
+        self.mat.setSizes([(size * n, None) for size, n in zip(sizes, block, strict=True)], block)
+        self.mat.setType(kind)
+        if block == (1, 1):
             self.mat.setUp()  # it learns its pattern from the first assembly
         else:  # which is far cheaper to learn with one number to a block
             pattern = SparseMatrix(comm, sizes, rows, columns)
@@ -61,7 +65,8 @@ class SparseMatrix:
         """Add the matrices of the elements from `first` on. `mat.assemble()` must follow."""
         if len(matrices):
             span = slice(first, first + len(matrices))
-            insert = self.mat.setValuesRCV if self._block == 1 else self.mat.setValuesBlockedRCV
+            is_plain = self._block == (1, 1)
+            insert = self.mat.setValuesRCV if is_plain else self.mat.setValuesBlockedRCV
             values = np.ascontiguousarray(matrices).reshape(len(matrices), -1)
             insert(self._rows[span], self._columns[span], values, PETSc.InsertMode.ADD)
 
@@ -72,14 +77,22 @@ class SparseMatrix:
         self.mat.assemble()
 
 
-def _empty(comm: Comm, sizes: tuple[int, int], block: int, kind: str) -> Any:
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(size * block, None) for size in sizes], block)
-    matrix.setType(kind)
+def shell_matrix(comm: Comm, size: int, block: int, owner: Any) -> Any:
+    """A square matrix with `size` rows on this rank, whose product is `owner.mult`."""
+    shell = shell_of(owner, "mult")
+    matrix = PETSc.Mat().createPython(((size, None),) * 2, shell, comm)
+    matrix.setBlockSize(block)
+    matrix.setUp()
     return matrix
 
 
-def _row_lengths(pattern: Any, block: int, kind: str) -> tuple[Indices, Indices]:
+def shell_of(owner: Any, method: str) -> SimpleNamespace:
+    """PETSc loses any object that is let go while it frees others, so it must not hold `owner`."""
+    weak = weakref.proxy(owner)
+    return SimpleNamespace(**{method: lambda *arguments: getattr(weak, method)(*arguments)})
+
+
+def _row_lengths(pattern: Any, block: tuple[int, int], kind: str) -> tuple[Indices, Indices]:
     """The entries of each row in this rank's columns, and in the others."""
     starts, columns, _ = pattern.getValuesCSR()
     count = len(starts) - 1
@@ -91,7 +104,7 @@ def _row_lengths(pattern: Any, block: int, kind: str) -> tuple[Indices, Indices]
         np.bincount(rows[stored & part], minlength=count) for part in (local, ~local)
     )
     if kind == "aij":
-        inside, outside = np.repeat(inside * block, block), np.repeat(outside * block, block)
+        inside, outside = (np.repeat(part * block[1], block[0]) for part in (inside, outside))
     return inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)
 
 

@@ -18,14 +18,14 @@ class ScaledSystem:
 
     def __init__(self, matrices: Matrices, preconditioner: Preconditioner) -> None:
         self._matrices, self._preconditioner = matrices, preconditioner
-        self._velocity, self._force = matrices.viscous.mat.createVecs()
+        self._velocity, self._force = matrices.tangent.mat.createVecs()
         self._pressure, self._source = matrices.mass.mat.createVecs()
         self.split = self._velocity.getLocalSize()
         self.scale = np.ones(self.split + self._pressure.getLocalSize())
         self.volume_shares: Array | None = None
 
     def rescale(self) -> None:
-        self._matrices.viscous.mat.getDiagonal(self._force)
+        self._matrices.smoothed.getDiagonal(self._force)
         self._matrices.mass.mat.getDiagonal(self._source)
         self.scale = np.concatenate([self._force.array_r, self._source.array_r]) ** -0.5
 
@@ -36,11 +36,9 @@ class ScaledSystem:
         residual *= self.scale
 
     def mult(self, _: Any, step: Any, residual: Any) -> None:
-        viscous, gradient = self._matrices.viscous.mat, self._matrices.gradient.mat
+        gradient = self._matrices.gradient.mat
         self._velocity.array_w[:], self._pressure.array_w[:] = np.split(step.array_r, [self.split])
-        viscous.mult(self._velocity, self._force)
-        if skew := self._matrices.skew:
-            skew.mat.multAdd(self._velocity, self._force, self._force)
+        self._matrices.tangent.mat.mult(self._velocity, self._force)
         gradient.multAdd(self._pressure, self._force, self._force)
         gradient.multTranspose(self._velocity, self._source)
         self.weigh(

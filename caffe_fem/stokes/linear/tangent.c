@@ -1,23 +1,17 @@
-/* Each cell's matrix for Newton's method on stress and velocity (Rudi, Shih and Stadler 2020).
+/* The viscous block of the linearised Stokes equations: its product with a vector, and its matrices.
  *
- * With N = D/d and tau the running estimate of it, a change dD changes the stress by
- *
- *     dS = 2 eta [dD - (1 - 1/n) (tau (N:dD) + N (tau:dD)) / 4].
- *
- * Written as a product of dense matrices, this runs many times faster than generated code. It
- * only steers the iteration: the equations that are solved are those of forms.py.
- *
- * Defined by the caller: DIM, NODES, VERTICES, POINTS, and TUBE (1 in a flow tube, whose tensors
- * are 3 x 3 with y across the section).
+ * Set when compiling: DIM, NODES, VERTICES and POINTS of a cell; TUBE (1 in a flow tube, whose
+ * tensors are 3 x 3 with y across the section); and GROUP, the nodes that one matrix couples.
+ * A `strip` holds a number for several points, or for several nodes.
  */
 #include <stdint.h>
 #include <string.h>
 
-#define SIZE (NODES * DIM)
+#define SIZE (GROUP * DIM)
+#define GROUPS (NODES / GROUP)
 #define COARSE (VERTICES * DIM)
 #define RANK (DIM + TUBE)
-#define AXIS(k) (TUBE ? 2 * (k) : (k))
-#define TERMS (DIM + TUBE) /* what a point adds to a row: a derivative by axis, and the spreading */
+#define TERMS (DIM + TUBE) /* of a shape function: a derivative by axis, and the spreading */
 
 #if defined(__AVX512F__)
 #define LANES 8
@@ -26,127 +20,243 @@
 #else
 #define LANES 2
 #endif
-#define STRIPS ((SIZE + LANES - 1) / LANES)
-#define ROWS (NODES == 27 ? 9 : NODES) /* as many sums as stay in registers */
+#define STRIPS ((POINTS + LANES - 1) / LANES)
+#define NODE_STRIPS ((NODES + LANES - 1) / LANES)
+#define AT_ONCE (NODE_STRIPS < 4 ? NODE_STRIPS : 4) /* as many as have their sums in registers */
+#define UNROLLED _Pragma("GCC unroll 9")
+typedef double pair __attribute__((vector_size(16)));
 typedef double strip __attribute__((vector_size(8 * LANES)));
-typedef union {
-    strip strips[STRIPS];
-    double entries[STRIPS * LANES];
-} row;
 
-/* The stress that each unknown causes at one point, times the point's weight. */
-static void stresses(double gradient[NODES][TERMS], double viscosity, double softening,
-                     const double tau[RANK][RANK], const double direction[RANK][RANK],
-                     row stress[DIM][TERMS])
+/* Strains are vectors, with the shears doubled. STRAIN[a][k] is the entry that the term k of the
+ * velocity's component a adds to, and each entry stands for a ROW and COLUMN of the tensor. */
+#if DIM == 3
+enum { STRAINS = 6 };
+static const int STRAIN[3][3] = {{0, 3, 4}, {3, 1, 5}, {4, 5, 2}};
+static const int ROW[] = {0, 1, 2, 0, 0, 1}, COLUMN[] = {0, 1, 2, 1, 2, 2};
+#else
+enum { STRAINS = 3 + TUBE };
+static const int STRAIN[2][3] = {{0, 2, 3}, {2, 1}};
+static const int ROW[] = {0, RANK - 1, 0, 1}, COLUMN[] = {0, RANK - 1, RANK - 1, 1};
+#endif
+#define TERMS_OF(a) (DIM + TUBE * ((a) == 0))
+
+/* All that a cell's equations depend on. Newton's method does not mind the rounding. */
+typedef struct {
+    float inverse_jacobian[DIM][DIM][STRIPS * LANES], widening[STRIPS * LANES];
+    float stiffness[STRAINS][STRAINS][STRIPS * LANES]; /* times the points' weights */
+} Cell;
+
+/* The shape functions' derivatives along the reference axes, and then their values. */
+typedef double Shapes[POINTS][NODES][DIM + 1];
+
+int64_t cell_bytes(void) { return sizeof(Cell); }
+
+static void lay_out(const Shapes shapes, strip table[STRIPS][NODES][TERMS])
 {
-    row with_tau = {0}, with_direction = {0};
-    for (int j = 0; j < NODES; j++)
-        for (int b = 0; b < DIM; b++) {
-            double t = 0, n = 0;
-            for (int k = 0; k < DIM; k++) {
-                t += tau[AXIS(b)][AXIS(k)] * gradient[j][k];
-                n += direction[AXIS(b)][AXIS(k)] * gradient[j][k];
-            }
-            if (TUBE && b == 0) {
-                t += tau[1][1] * gradient[j][TERMS - 1];
-                n += direction[1][1] * gradient[j][TERMS - 1];
-            }
-            with_tau.entries[j * DIM + b] = -softening * viscosity * t;
-            with_direction.entries[j * DIM + b] = -softening * viscosity * n;
-        }
-    for (int a = 0; a < DIM; a++)
-        for (int k = 0; k < TERMS; k++) {
-            const int across = k == DIM, i = across ? 1 : AXIS(a), m = across ? 1 : AXIS(k);
-            const double acts = !across || a == 0;
-            row *out = &stress[a][k];
-            for (int s = 0; s < STRIPS; s++)
-                out->strips[s] = acts * tau[i][m] * with_direction.strips[s] +
-                                 acts * direction[i][m] * with_tau.strips[s];
-            for (int j = 0; j < NODES; j++)
-                if (across) {
-                    out->entries[j * DIM] += acts * 2 * viscosity * gradient[j][k];
-                } else {
-                    out->entries[j * DIM + a] += viscosity * gradient[j][k];
-                    out->entries[j * DIM + k] += viscosity * gradient[j][a];
-                }
-        }
+    memset(table, 0, sizeof(strip[STRIPS][NODES][TERMS]));
+    for (int q = 0; q < POINTS; q++)
+        for (int n = 0; n < NODES; n++)
+            for (int r = 0; r < TERMS; r++)
+                table[q / LANES][n][r][q % LANES] = shapes[q][n][r];
 }
 
-/* The same for any law, from its derivative dS/dD. */
-static void derived_stresses(double gradient[NODES][TERMS], double weight,
-                             const double tangent[RANK][RANK][RANK][RANK], row stress[DIM][TERMS])
+static inline strip widened(const float *values, int s)
 {
-    memset(stress, 0, sizeof(row[DIM][TERMS]));
-    for (int a = 0; a < DIM; a++)
-        for (int k = 0; k < (a == 0 ? TERMS : DIM); k++) {
-            const double (*slope)[RANK] = k == DIM ? tangent[1][1] : tangent[AXIS(a)][AXIS(k)];
-            for (int j = 0; j < NODES; j++)
-                for (int b = 0; b < DIM; b++) {
-                    double sum = TUBE && b == 0 ? slope[1][1] * gradient[j][TERMS - 1] : 0;
-                    for (int m = 0; m < DIM; m++)
-                        sum += slope[AXIS(b)][AXIS(m)] * gradient[j][m];
-                    stress[a][k].entries[j * DIM + b] = weight * sum;
-                }
-        }
+    strip wide;
+    for (int lane = 0; lane < LANES; lane++)
+        wide[lane] = values[s * LANES + lane];
+    return wide;
 }
 
 /* `softening` is (1 - 1/n) / 2. Unless `tangent` is null, it stands in for the power law. */
-void viscous(int64_t cells, double softening, const double shapes[POINTS][NODES],
-             const double derivatives[POINTS][NODES][DIM],
-             const double inverse_jacobian[][POINTS][DIM][DIM], const double widening[][POINTS],
-             const double weight[][POINTS], const double viscosity[][POINTS],
-             const double tau[][POINTS][RANK][RANK], const double direction[][POINTS][RANK][RANK],
-             const double tangent[][POINTS][RANK][RANK][RANK][RANK], double matrix[][SIZE][SIZE])
+void linearise(int64_t count, double softening, const double inverse_jacobian[][POINTS][DIM][DIM],
+               const double widening[][POINTS], const double weight[][POINTS],
+               const double viscosity[][POINTS], const double tau[][POINTS][RANK][RANK],
+               const double direction[][POINTS][RANK][RANK],
+               const double tangent[][POINTS][RANK][RANK][RANK][RANK], Cell cells[])
 {
-    double gradient[POINTS][NODES][TERMS];
-    row stress[POINTS][DIM][TERMS];
-    for (int64_t c = 0; c < cells; c++) {
+    for (int64_t c = 0; c < count; c++)
         for (int q = 0; q < POINTS; q++) {
-            for (int i = 0; i < NODES; i++) {
-                for (int k = 0; k < DIM; k++) {
-                    double sum = 0;
-                    for (int r = 0; r < DIM; r++)
-                        sum += derivatives[q][i][r] * inverse_jacobian[c][q][r][k];
-                    gradient[q][i][k] = sum;
+            cells[c].widening[q] = widening[c][q];
+            for (int r = 0; r < DIM; r++)
+                for (int k = 0; k < DIM; k++)
+                    cells[c].inverse_jacobian[r][k][q] = inverse_jacobian[c][q][r][k];
+            UNROLLED for (int m = 0; m < STRAINS; m++) UNROLLED for (int n = 0; n < STRAINS; n++) {
+                const int i = ROW[m], j = COLUMN[m], k = ROW[n], l = COLUMN[n];
+                double slope;
+                if (tangent) {
+                    slope = tangent[c][q][i][j][k][l];
+                } else {
+                    const double along = tau[c][q][i][j] * direction[c][q][k][l] +
+                                         direction[c][q][i][j] * tau[c][q][k][l];
+                    slope = viscosity[c][q] * ((m == n) * (1 + (i == j)) - softening * along);
                 }
-                if (TUBE)
-                    gradient[q][i][TERMS - 1] = shapes[q][i] * widening[c][q];
+                cells[c].stiffness[m][n][q] = weight[c][q] * slope;
             }
-            if (tangent)
-                derived_stresses(gradient[q], weight[c][q], tangent[c][q], stress[q]);
-            else
-                stresses(gradient[q], viscosity[c][q] * weight[c][q], softening, tau[c][q],
-                         direction[c][q], stress[q]);
         }
-        for (int a = 0; a < DIM; a++)
-            for (int first = 0; first < NODES; first += ROWS) {
-                row out[ROWS];
-                for (int s = 0; s < STRIPS; s++) {
-                    strip sums[ROWS] = {0};
-                    for (int q = 0; q < POINTS; q++)
-                        for (int k = 0; k < TERMS; k++)
-                            for (int i = 0; i < ROWS; i++)
-                                sums[i] += gradient[q][first + i][k] * stress[q][a][k].strips[s];
-                    for (int i = 0; i < ROWS; i++)
-                        out[i].strips[s] = sums[i];
-                }
-                for (int i = 0; i < ROWS; i++)
-                    memcpy(matrix[c][(first + i) * DIM + a], out[i].entries, sizeof(double[SIZE]));
-            }
+}
+
+/* From terms along the reference axes to those along the mesh's, or back. */
+static inline void map(const Cell *cell, int s, int back, const strip from[TERMS], strip to[TERMS])
+{
+    UNROLLED for (int k = 0; k < DIM; k++) {
+        to[k] = (strip){0};
+        UNROLLED for (int r = 0; r < DIM; r++)
+            to[k] += from[r] * widened(cell->inverse_jacobian[back ? k : r][back ? r : k], s);
+    }
+    if (TUBE)
+        to[TERMS - 1] = from[TERMS - 1] * widened(cell->widening, s);
+}
+
+/* The stress of a velocity, as what multiplies each term of a test function. */
+static void set_loads(const Cell *cell, strip table[STRIPS][NODES][TERMS],
+                      double velocity[NODES][DIM], strip loads[DIM][TERMS][STRIPS])
+{
+    for (int s = 0; s < STRIPS; s++) {
+        strip terms[DIM][TERMS] = {0}, strain[STRAINS] = {0}, stress[STRAINS] = {0}, mapped[TERMS];
+        for (int n = 0; n < NODES; n++)
+            UNROLLED for (int a = 0; a < DIM; a++) UNROLLED for (int r = 0; r < TERMS; r++)
+                terms[a][r] += velocity[n][a] * table[s][n][r];
+        UNROLLED for (int a = 0; a < DIM; a++) {
+            map(cell, s, 0, terms[a], mapped);
+            for (int k = 0; k < TERMS_OF(a); k++) strain[STRAIN[a][k]] += mapped[k];
+        }
+        UNROLLED for (int m = 0; m < STRAINS; m++) UNROLLED for (int n = 0; n < STRAINS; n++)
+            stress[m] += widened(cell->stiffness[m][n], s) * strain[n];
+        UNROLLED for (int a = 0; a < DIM; a++) {
+            strip row[TERMS] = {0};
+            for (int k = 0; k < TERMS_OF(a); k++) row[k] = stress[STRAIN[a][k]];
+            map(cell, s, 1, row, mapped);
+            UNROLLED for (int r = 0; r < TERMS; r++) loads[a][r][s] = mapped[r];
+        }
     }
 }
 
-/* Add the matrices of boundary facets, given as a block for each pair of their nodes. */
-void add_facets(int64_t facets, int64_t size, const int64_t cell[], const int64_t node[][size],
-                const double blocks[][size][size][DIM][DIM], double matrix[][SIZE][SIZE])
+/* Add the cells' forces under this velocity. No matrix is made, so little memory is read. */
+void multiply(int64_t count, const Cell cells[], const int32_t nodes[][NODES], const Shapes shapes,
+              const double velocity[][DIM], double force[][DIM])
+{
+    strip table[STRIPS][NODES][TERMS], tests[TERMS][POINTS][NODE_STRIPS] = {0};
+    lay_out(shapes, table);
+    for (int q = 0; q < POINTS; q++)
+        for (int n = 0; n < NODES; n++)
+            for (int r = 0; r < TERMS; r++)
+                tests[r][q][n / LANES][n % LANES] = shapes[q][n][r];
+    for (int64_t c = 0; c < count; c++) {
+        double own[NODES][DIM];
+        strip loads[DIM][TERMS][STRIPS], found[DIM][NODE_STRIPS + AT_ONCE];
+        for (int n = 0; n < NODES; n++)
+            memcpy(own[n], velocity[nodes[c][n]], sizeof own[n]);
+        for (size_t ahead = 0; c + 1 < count && ahead < sizeof(Cell); ahead += 64)
+            __builtin_prefetch((const char *)(cells + c + 1) + ahead, 0, 2);
+        set_loads(cells + c, table, own, loads);
+        UNROLLED for (int first = 0; first < NODE_STRIPS; first += AT_ONCE) {
+            strip sums[DIM][AT_ONCE] = {0};
+            for (int r = 0; r < TERMS; r++)
+                for (int q = 0; q < POINTS; q++)
+                    UNROLLED for (int s = 0; s < AT_ONCE; s++) UNROLLED for (int a = 0; a < DIM; a++)
+                        if (first + s < NODE_STRIPS)
+                            sums[a][s] += ((const double *)loads[a][r])[q] * tests[r][q][first + s];
+            UNROLLED for (int s = 0; s < AT_ONCE; s++) UNROLLED for (int a = 0; a < DIM; a++)
+                found[a][first + s] = sums[a][s];
+        }
+        for (int n = 0; n < NODES; n++)
+            for (int a = 0; a < DIM; a++)
+                force[nodes[c][n]][a] += ((const double *)found[a])[n];
+    }
+}
+
+/* The same for boundary facets, whose matrices have a block for each pair of their nodes. */
+void multiply_facets(int64_t facets, int64_t size, const int32_t nodes[][size],
+                     const double blocks[][size][size][DIM][DIM], const double velocity[][DIM],
+                     double force[][DIM])
 {
     for (int64_t f = 0; f < facets; f++)
         for (int i = 0; i < size; i++)
             for (int j = 0; j < size; j++)
                 for (int a = 0; a < DIM; a++)
                     for (int b = 0; b < DIM; b++)
-                        matrix[cell[f]][node[f][i] * DIM + a][node[f][j] * DIM + b] +=
-                            blocks[f][i][j][a][b];
+                        force[nodes[f][i]][a] += blocks[f][i][j][a][b] * velocity[nodes[f][j]][b];
+}
+
+void project_vector(int64_t count, const int64_t nodes[], const double projector[][DIM][DIM],
+                    double vector[][DIM])
+{
+    for (int64_t i = 0; i < count; i++) {
+        double kept[DIM] = {0};
+        for (int a = 0; a < DIM; a++)
+            for (int b = 0; b < DIM; b++)
+                kept[a] += projector[i][a][b] * vector[nodes[i]][b];
+        memcpy(vector[nodes[i]], kept, sizeof kept);
+    }
+}
+
+/* The column of the component b at one node down to the diagonal, and its mirror image. */
+static inline void set_column(strip stiffness[STRAINS][STRAINS][STRIPS],
+                              strip gradient[GROUP][TERMS][STRIPS], int node, int b,
+                              double matrix[SIZE][SIZE])
+{
+    strip stress[STRAINS][STRIPS] = {0};
+    for (int m = 0; m < STRAINS; m++)
+        for (int k = 0; k < TERMS_OF(b); k++) UNROLLED for (int s = 0; s < STRIPS; s++)
+            stress[m][s] += stiffness[m][STRAIN[b][k]][s] * gradient[node][k][s];
+    for (int i = 0; i <= node; i++)
+        UNROLLED for (int a = 0; a < DIM; a++) {
+            strip work = {0};
+            for (int k = 0; k < TERMS_OF(a); k++) {
+                strip part = {0};
+                UNROLLED for (int s = 0; s < STRIPS; s++)
+                    part += gradient[i][k][s] * stress[STRAIN[a][k]][s];
+                work += part;
+            }
+            pair sum = {0};
+            UNROLLED for (int lane = 0; lane < LANES; lane += 2)
+                sum += (pair){work[lane], work[lane + 1]};
+            matrix[node * DIM + b][i * DIM + a] = matrix[i * DIM + a][node * DIM + b] = sum[0] + sum[1];
+        }
+}
+
+/* The symmetric part's matrix for each group of each cell. `shapes` lists the nodes group by group. */
+void assemble(int64_t count, const Cell cells[], const Shapes shapes,
+              double matrix[][GROUPS][SIZE][SIZE])
+{
+    strip stiffness[STRAINS][STRAINS][STRIPS], gradient[GROUP][TERMS][STRIPS];
+    strip table[STRIPS][NODES][TERMS];
+    lay_out(shapes, table);
+    for (int64_t c = 0; c < count; c++) {
+        for (int m = 0; m < STRAINS; m++)
+            for (int n = 0; n < STRAINS; n++)
+                for (int s = 0; s < STRIPS; s++)
+                    stiffness[m][n][s] =
+                        (widened(cells[c].stiffness[m][n], s) + widened(cells[c].stiffness[n][m], s)) / 2;
+        for (int g = 0; g < GROUPS; g++) {
+            for (int i = 0; i < GROUP; i++)
+                for (int s = 0; s < STRIPS; s++) {
+                    strip mapped[TERMS];
+                    map(cells + c, s, 0, table[s][g * GROUP + i], mapped);
+                    UNROLLED for (int k = 0; k < TERMS; k++) gradient[i][k][s] = mapped[k];
+                }
+            for (int node = 0; node < GROUP; node++)
+                UNROLLED for (int b = 0; b < DIM; b++)
+                    set_column(stiffness, gradient, node, b, matrix[c][g]);
+        }
+    }
+}
+
+/* Add that of the facets. `place` is that of each of their nodes among the cell's groups. */
+void add_facets(int64_t facets, int64_t size, const int64_t cell[], const int64_t place[][size],
+                const double blocks[][size][size][DIM][DIM], double matrix[][GROUPS][SIZE][SIZE])
+{
+    for (int64_t f = 0; f < facets; f++)
+        for (int i = 0; i < size; i++)
+            for (int j = 0; j < size; j++) {
+                const int g = place[f][i] / GROUP;
+                const int row = place[f][i] % GROUP * DIM, column = place[f][j] % GROUP * DIM;
+                for (int a = 0; a < DIM && place[f][j] / GROUP == g; a++)
+                    for (int b = 0; b < DIM; b++)
+                        matrix[cell[f]][g][row + a][column + b] +=
+                            (blocks[f][i][j][a][b] + blocks[f][j][i][b][a]) / 2;
+            }
 }
 
 /* Replace the matrix by Q A Q, where Q projects out the fixed components. Keeps in `scale` the
@@ -188,36 +298,37 @@ static inline void hold(int nodes, double matrix[][nodes * DIM], const double q[
 }
 
 /* The Galerkin matrix of the velocities of degree 1. */
-static void coarsen(double matrix[SIZE][SIZE], const double linear[NODES][VERTICES],
+static void coarsen(double matrix[SIZE][SIZE], const double linear[GROUP][VERTICES],
                     double coarse[COARSE][COARSE])
 {
     double half[COARSE][SIZE] = {0};
-    for (int i = 0; i < NODES; i++)
+    for (int i = 0; i < GROUP; i++)
         for (int v = 0; v < VERTICES; v++)
             for (int a = 0; a < DIM && linear[i][v] != 0; a++)
                 for (int m = 0; m < SIZE; m++)
                     half[v * DIM + a][m] += linear[i][v] * matrix[i * DIM + a][m];
     memset(coarse, 0, sizeof(double[COARSE][COARSE]));
-    for (int i = 0; i < NODES; i++)
+    for (int i = 0; i < GROUP; i++)
         for (int v = 0; v < VERTICES; v++)
             for (int a = 0; a < DIM && linear[i][v] != 0; a++)
                 for (int m = 0; m < COARSE; m++)
                     coarse[v * DIM + a][m] += linear[i][v] * half[m][i * DIM + a];
 }
 
-/* Apply the constraints. Unless `coarse` is null, also fill that. Vertices are the first nodes. */
-void constrain(int64_t cells, const double projector[][NODES][DIM][DIM],
-               const double linear[NODES][VERTICES], double matrix[][SIZE][SIZE],
+/* Apply the constraints. Unless `coarse` is null, also fill that, for which a group must be a whole
+ * cell. Vertices are its first nodes. */
+void constrain(int64_t groups, const double projector[][GROUP][DIM][DIM],
+               const double linear[GROUP][VERTICES], double matrix[][SIZE][SIZE],
                double coarse[][COARSE][COARSE])
 {
     double scale[NODES], coarse_scale[VERTICES];
-    for (int64_t c = 0; c < cells; c++) {
-        project(NODES, matrix[c], projector[c], scale);
-        if (coarse) {
-            coarsen(matrix[c], linear, coarse[c]);
-            project(VERTICES, coarse[c], projector[c], coarse_scale);
-            hold(VERTICES, coarse[c], projector[c], scale);
+    for (int64_t g = 0; g < groups; g++) {
+        project(GROUP, matrix[g], projector[g], scale);
+        if (GROUPS == 1 && coarse) {
+            coarsen(matrix[g], linear, coarse[g]);
+            project(VERTICES, coarse[g], projector[g], coarse_scale);
+            hold(VERTICES, coarse[g], projector[g], scale);
         }
-        hold(NODES, matrix[c], projector[c], scale);
+        hold(GROUP, matrix[g], projector[g], scale);
     }
 }

@@ -142,20 +142,18 @@ class CarriedFabric(Carried):
             self.column.advance(motion.in_columns)
             excess = self.column.values[entered] - given
             entering += excess @ advection.side_entry[entered].swapaxes(1, 2)
-        if step is None:
-            source = np.zeros((self.points.owned, *self.values.shape[1:]))
-        else:
-            source = step.start[self.name] * (advection.volumes / step.length)[:, None]
-            advection = advection.with_decay(step.length)
-        source[entered] += entering
         coefficients = self.coefficients(gradient, at)
+        equation = Equation(advection, coefficients, entering, entered)
+        if step:
+            source = step.start[self.name] * (advection.volumes / step.length)[:, None]
+            source[entered] += entering
+            equation = Equation(advection.with_decay(step.length), coefficients, source)
         if step is None and self.sweeper.streamtubes is not None:
             self._diffuse_old_ice(motion, at["d"], coefficients[:, DIFFUSIVITY])
         if sphere := self.representation.sphere:
             rates = coefficients[:, DIFFUSIVITY], coefficients[:, MIGRATION]
             self.outgrows_sphere = outgrows_mesh(at["d"], *rates, sphere)
         cold, self.follows_model = step is None and self.follows_model, False
-        equation = Equation(advection, coefficients, source)
         error = self.sweeper.solve(equation, self.values, motion.accuracy, cold)
         self.points.require_finite(self.values[: self.points.owned], "fabric")
         self.is_settled = error <= 5 * motion.accuracy and (

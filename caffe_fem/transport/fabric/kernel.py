@@ -2,6 +2,7 @@
 
 import ctypes
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ class _Problem(ctypes.Structure):
         ("hardness_offset", ctypes.c_double),
         *((name, ctypes.c_void_p) for name in (*_SPHERE_ARRAYS, "edge_ends", "rings")),
         *((name, ctypes.c_void_p) for name in ("own", "upwind", "volumes", "coefficients")),
-        *((name, ctypes.c_void_p) for name in ("source", "neighbours", "values")),
+        *((name, ctypes.c_void_p) for name in ("source", "neighbours", "rows", "values")),
     )
 
 
@@ -35,8 +36,15 @@ class Equation:
 
     advection: Advection
     coefficients: Array  # (owned, 17, points)
-    source: Array  # (owned, size, points)
+    source: Array  # (cells, size, points), for the cells that are `fed`
+    fed: NDArray | None = None  # None: all the owned cells
     is_physical: bool = True  # false if the source is a residual rather than arriving ice
+
+    @cached_property
+    def source_rows(self) -> NDArray[np.int32]:
+        rows = np.full(len(self.coefficients), -1, np.int32)
+        rows[slice(None) if self.fed is None else self.fed] = np.arange(len(self.source))
+        return rows
 
 
 def coefficients_of(gradient: Array, iota: Array, diffusivity: Array, migration: Array) -> Array:
@@ -85,7 +93,7 @@ class Kernel:
         return tally[:2]
 
     def residual(self, equation: Equation, values: Array) -> Array:
-        residual = np.empty_like(equation.source, order="C")
+        residual = np.empty((len(equation.coefficients), *values.shape[1:]))
         cells = np.arange(len(residual), dtype=np.int32)
         self._call(equation, values, cells, 0.0, False, False, residual.ctypes.data)
         return residual
@@ -111,10 +119,11 @@ class Kernel:
             "source": equation.source,
             "values": values,
         }
-        arrays = {name: np.ascontiguousarray(array, np.float64) for name, array in numbers.items()}
-        arrays |= self._tables | {
-            "neighbours": np.ascontiguousarray(advection.neighbours, np.int32)
+        arrays: dict[str, NDArray] = {
+            name: np.ascontiguousarray(array, np.float64) for name, array in numbers.items()
         }
+        neighbours = np.ascontiguousarray(advection.neighbours, np.int32)
+        arrays |= self._tables | {"neighbours": neighbours, "rows": equation.source_rows}
         addresses = {name: array.ctypes.data for name, array in arrays.items()}
         problem = _Problem(faces=advection.neighbours.shape[1], **self._sizes, **addresses)
         problem.guards_peaks = equation.is_physical

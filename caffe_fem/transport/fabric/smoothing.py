@@ -40,13 +40,21 @@ class _Part(NamedTuple):
     turns: int
     basis: Array  # (copies, components, the 9 entries)
     is_odd: bool = True  # whether a mirror reverses one of its components
+    alone: int | None = None  # the component of a larger part that this one stands for
+
+    def components(self) -> list["_Part"]:
+        """Mirrors that lie along the axes mix none of them, so each can be smoothed alone."""
+        return [
+            self._replace(basis=self.basis[:, [n]], alone=n) for n in range(self.basis.shape[1])
+        ]
 
     def reversed_by(self, azimuth: Array) -> Array:
         """That component, for planes whose normals have these azimuths."""
         if self.turns == 0:
             return np.ones((*azimuth.shape, 1))
         angle = azimuth if self.turns == 1 else 2 * azimuth + np.pi / 2
-        return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        both = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        return both if self.alone is None else both[..., [self.alone]].round()
 
 
 _PARTS = (
@@ -93,10 +101,19 @@ class Smoothings:
         has_mirrors = comm.allreduce(is_mirror.any())
         entries = tensor.reshape(*tensor.shape[:2], 9)
         smooth = np.zeros_like(entries)
-        parts = _PARTS if has_mirrors or points.domain.width is not None else _WHOLE
+        parts: tuple[_Part, ...] = (
+            _PARTS if has_mirrors or points.domain.width is not None else _WHOLE
+        )
+        if not comm.allreduce((abs(np.sin(2 * azimuths[is_mirror])) > 1e-6).any()):
+            parts = tuple(single for part in parts for single in part.components())
         for index, part in enumerate(parts):
-            values = np.tensordot(entries, part.basis, (2, 2)) / (part.basis**2).sum(axis=2)
-            used = comm.allreduce(values.any(axis=(0, 1, 3)).astype(int)) > 0
+            values = np.tensordot(
+                entries, part.basis / (part.basis**2).sum(2, keepdims=True), (2, 2)
+            )
+            used = (
+                comm.allreduce(np.array([each.any() for each in np.moveaxis(values, 2, 0)], int))
+                > 0
+            )
             if not used.any():
                 continue
             if (key := (horizontal_only, index)) not in self._smoothers:
@@ -189,8 +206,9 @@ class Smoother:
             self._assemble(length)
         copies = values.shape[2]
         loads, solution = self._work_for(copies)
-        by_cell = np.einsum("qv,cq,cqki->cvik", self._shapes, self._weights, values, optimize=True)
-        by_node = self._free @ self._sums.total(self._dofs, by_cell)
+        by_cell = np.tensordot(self._shapes, (values.T * self._weights.T).T, (0, 1))
+        by_node = self._sums.total(self._dofs.T, by_cell)
+        by_node = np.einsum("nij,nkj->nik", self._free, by_node)
         if self._points.comm.allreduce(not np.isfinite(by_node).all()):
             raise SolverError("a stress or strain rate that was to be smoothed is not finite")
         loads.getDenseArray()[:] = by_node[: self._size].reshape(-1, copies)
@@ -202,7 +220,8 @@ class Smoother:
             )
         found = solution.getDenseArray(readonly=True).reshape(self._size, self._block, copies)
         by_node = self._sums.total(np.arange(self._size), found)
-        return np.einsum("qv,cvik->cqki", self._shapes, by_node[self._dofs], optimize=True)
+        at_points = np.tensordot(self._shapes, by_node.take(self._dofs.T, axis=0), 1)
+        return at_points.transpose(1, 0, 3, 2)
 
     def _work_for(self, count: int) -> tuple[Any, Any]:
         if count not in self._work:

@@ -27,12 +27,13 @@ class Sweeper:
         self.kernel, self.halo, self.priority = kernel, faces.halo, faces.priority
         self.streamtubes = streamtubes(faces.points.domain)
         self.sweeps = 0
+        self._last: Schedule | None = None
         self.only: NDArray | None = None  # marks the cells to solve, if not all are wanted
         self._cells = self.halo.comm.allreduce(len(self.priority))
 
     def solve(self, equation: Equation, values: Array, tolerance: float, cold: bool) -> float:
         """Improve `values` in place, and return an estimate of their root-mean-square error."""
-        schedule = Schedule(equation.advection, self.halo, self.priority)
+        self._last = schedule = Schedule(equation.advection, self.halo, self.priority, self._last)
         if schedule.has_loops:
             return self._solve_loops(equation, schedule, values, tolerance, cold)
         for sweep in range(_MOST_PLAIN_SWEEPS):

@@ -92,7 +92,7 @@ static void rate_of(const double *stretch, const double *rotation, double speed,
 static void linearise(const Cell *cell, lanes *residual, double (*jacobian)[UNKNOWNS]) {
   const lanes speed = turning_rate(cell);
   for (int k = 0; k < ENTRIES; k++)
-    residual[k] = cell->known[k] - times(cell->advection, cell->values[k]);
+    EACH_PART PART(residual[k]) = PART(cell->known[k]) - advected(cell, k, h);
   if (jacobian) memset(jacobian, 0, sizeof(double) * UNKNOWNS * UNKNOWNS);
   for (int q = 0; q < POINTS; q++) {
     double stretch[ENTRIES], rotation[9], rate[ENTRIES], nudged[ENTRIES];

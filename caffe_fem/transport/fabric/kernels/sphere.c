@@ -1,113 +1,82 @@
-/* Solves one cell's distributions: Newton's method around a preconditioned GMRES. */
+/* Solves one cell's distributions by Newton's method. */
 
 #include "sweep.h"
 
 #include "sphere_operator.h"
 
+#include "sphere_jacobian.h"
+
 enum { MOST_STEPS = 25 };
 static const double WILD_SIZE = 10; /* the integral of |f|, which should be 1 */
 
-static double dot(int64_t n, const lanes *a, const lanes *b) {
-  lanes even = ZERO, odd = n & 1 ? a[n - 1] * b[n - 1] : ZERO;
-  for (int64_t i = 0; i + 1 < n; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
-  return total(even + odd) / (n * POINTS);
+struct Workspace {
+  Operator equation;
+  Jacobian jacobian;
+};
+
+static void free_workspace(Workspace *w) { free(w); }
+
+static int slot_of(const Problem *p, int vertex, int neighbour) {
+  int slot = 1;
+  while (p->rings[vertex * RING + slot] != neighbour) slot++;
+  return vertex * RING + slot;
 }
 
-/* Sets `gain` to the positive part of f, normalised, and returns the rate at which it grows. */
-static lanes set_gain(const Problem *p, const Cell *cell, Workspace *w) {
-  lanes lost = ZERO, mass = ZERO + 1e-300;
-  for (int64_t i = 0; i < p->size; i++) {
-    lost += p->weights[i] * w->loss[i] * cell->values[i];
-    mass += p->weights[i] * positive(cell->values[i]);
-  }
-  const lanes scale = 1 / mass;
-  for (int64_t i = 0; i < p->size; i++) w->gain[i] = positive(cell->values[i]) * scale;
-  return lost * scale;
+/* Points the arrays at the room after `start`, if that is given. Returns the bytes needed. */
+static size_t lay_out(const Problem *p, Workspace *w, char *start) {
+  const int64_t n = p->size, ends = 2 * p->edges;
+  Operator *o = &w->equation;
+  Jacobian *j = &w->jacobian;
+  size_t used = whole_vectors(sizeof(Workspace));
+#define ROOM(array, count) \
+  (array = start ? (void *)(start + used) : NULL, used += whole_vectors((count) * sizeof *array))
+  ROOM(o->crossings, ends + 1), ROOM(o->flux, ends + 1), ROOM(j->flux, ends);
+  ROOM(o->hardness, n), ROOM(o->loss, n), ROOM(o->gain, n), ROOM(o->diffused, n);
+  ROOM(j->hardness, n), ROOM(j->decay, n), ROOM(j->gain, n), ROOM(j->diffused, n);
+  ROOM(o->residual, n), ROOM(j->scratch, n), ROOM(j->step, n), ROOM(j->diagonal, n);
+  ROOM(j->coupling, RING * n), ROOM(j->inverse, POINTS * n), ROOM(j->krylov, (KRYLOV + 1) * n);
+  ROOM(j->weights, n), ROOM(j->face_weights, RING * ends), ROOM(j->conductance, p->edges);
+  ROOM(j->slots, ends), ROOM(j->opposite, RING * n);
+  ROOM(j->order, n), ROOM(j->level, n), ROOM(j->stack, n), ROOM(j->next_slot, n);
+  return used;
 }
 
-static void set_residual(const Problem *p, const Cell *cell, Workspace *w, lanes *residual) {
-  const lanes *f = cell->values, growth = w->migrates ? set_gain(p, cell, w) : ZERO;
-  for (int64_t i = 0; i < p->size; i++) {
-    const lanes migration = w->loss[i] * f[i] - growth * positive(f[i]);
-    residual[i] = p->weights[i] * (times(cell->advection, f[i]) - cell->known[i] + migration);
+static Workspace *new_workspace(const Problem *p) {
+  Workspace *w = new_aligned(lay_out(p, &(Workspace){0}, NULL));
+  if (!w) return NULL;
+  memset(w, 0, sizeof *w);
+  lay_out(p, w, (char *)w);
+  Jacobian *j = &w->jacobian;
+  /* A ring's spare slots stay at zero. */
+  memset(j->coupling, 0, RING * p->size * sizeof(singles));
+  memset(j->opposite, 0, RING * p->size * sizeof(int32_t));
+  for (int64_t i = 0; i < p->size; i++) j->weights[i] = p->weights[i];
+  for (int64_t k = 0; k < 2 * RING * p->edges; k++) j->face_weights[k] = p->face_weights[k];
+  for (int64_t edge = 0; edge < p->edges; edge++) {
+    const int32_t *ends = p->edge_ends + 2 * edge;
+    const int first = j->slots[2 * edge] = slot_of(p, ends[0], ends[1]);
+    const int second = j->slots[2 * edge + 1] = slot_of(p, ends[1], ends[0]);
+    j->opposite[first] = second, j->opposite[second] = first;
+    j->conductance[edge] = p->conductance[edge];
   }
-  add_divergence(p, w, f, residual);
-  for (int64_t i = 0; i < p->size; i++) residual[i] = -residual[i];
+  return w;
 }
 
 static void cell_residual(const Problem *p, const Cell *cell, Workspace *w, lanes *residual) {
-  set_operator(p, cell, w, upwind_share(p, cell));
-  set_residual(p, cell, w, residual);
-  for (int64_t i = 0; i < p->size; i++) residual[i] /= p->weights[i];
-}
-
-/* With caution 0 this is Newton's linearisation of migration. With caution 1 it is inverse
-   iteration, which is slower but cannot be drawn to a solution that is not positive. */
-static void linearise(const Problem *p, const Cell *cell, Workspace *w, double caution) {
-  const lanes growth = (1 - caution) * positive(set_gain(p, cell, w));
-  for (int64_t i = 0; i < p->size; i++)
-    w->decay[i] = w->loss[i] - where(cell->values[i] > 0, growth);
-}
-
-static void apply_jacobian(const Problem *p, const Cell *cell, Workspace *w, const lanes *x,
-                           lanes *out) {
-  for (int64_t i = 0; i < p->size; i++)
-    out[i] = p->weights[i] * (times(cell->advection, x[i]) + w->damping * x[i]);
-  if (w->migrates) {
-    lanes lost = ZERO;
-    for (int64_t i = 0; i < p->size; i++) lost += p->weights[i] * w->decay[i] * x[i];
-    for (int64_t i = 0; i < p->size; i++)
-      out[i] += p->weights[i] * (w->decay[i] * x[i] - lost * w->gain[i]);
-  }
-  add_divergence(p, w, x, out);
-}
-
-/* GMRES from the preconditioned residual in krylov[0], of size `norm`. Sets `step`, and returns
-   the size of the preconditioned residual that is left. */
-static double gmres(const Problem *p, const Cell *cell, Workspace *w, double norm, double target,
-                    Tally *tally) {
-  const int64_t n = p->size;
-  double h[KRYLOV][KRYLOV + 1], cosines[KRYLOV], sines[KRYLOV], g[KRYLOV + 1] = {norm};
-  int k = 0;
-  while (k < KRYLOV && fabs(g[k]) > target) {
-    lanes *v = w->krylov + k * n, *next = v + n;
-    for (int64_t i = 0; i < n; i++) v[i] *= 1 / norm;
-    apply_jacobian(p, cell, w, v, w->residual);
-    precondition(p, w, w->residual, next);
-    for (int j = 0; j <= k; j++) {
-      const lanes *earlier = w->krylov + j * n;
-      const double overlap = h[k][j] = dot(n, earlier, next);
-      for (int64_t i = 0; i < n; i++) next[i] -= overlap * earlier[i];
-    }
-    norm = sqrt(dot(n, next, next));
-    for (int j = 0; j < k; j++) {
-      const double upper = cosines[j] * h[k][j] + sines[j] * h[k][j + 1];
-      h[k][j + 1] = cosines[j] * h[k][j + 1] - sines[j] * h[k][j];
-      h[k][j] = upper;
-    }
-    const double length = hypot(h[k][k], norm);
-    cosines[k] = h[k][k] / length, sines[k] = norm / length, h[k][k] = length;
-    g[k + 1] = -sines[k] * g[k];
-    g[k] *= cosines[k];
-    k++;
-  }
-  tally->iterations += k;
-  memset(w->step, 0, n * sizeof(lanes));
-  for (int j = k - 1; j >= 0; j--) {
-    for (int m = j + 1; m < k; m++) g[j] -= h[m][j] * g[m];
-    g[j] /= h[j][j];
-    for (int64_t i = 0; i < n; i++) w->step[i] += g[j] * w->krylov[j * n + i];
-  }
-  return fabs(g[k]);
+  set_operator(p, cell, &w->equation, upwind_share(p, cell));
+  set_residual(p, cell, &w->equation);
+  for (int64_t i = 0; i < p->size; i++) residual[i] = w->equation.residual[i] / p->weights[i];
 }
 
 /* Returns the largest integral of |step| among the points. */
-static double take_step(const Problem *p, Cell *cell, const Workspace *w) {
+static double take_step(const Problem *p, Cell *cell, const singles *steps) {
   lanes mass = ZERO, moved = ZERO;
-  for (int64_t i = 0; i < p->size; i++) {
-    cell->values[i] += w->step[i];
-    mass += p->weights[i] * cell->values[i];
-    moved += p->weights[i] * (positive(w->step[i]) + positive(-w->step[i]));
+  for (int64_t i = 0; i < p->size; i++) EACH_PART {
+    part step;
+    for (int q = 0; q < WIDTH; q++) step[q] = ((const float *)(steps + i))[h * WIDTH + q];
+    PART(cell->values[i]) += step;
+    PART(mass) += p->weights[i] * PART(cell->values[i]);
+    PART(moved) += p->weights[i] * magnitude(step);
   }
   /* Every point's mass is 1 in the solution. Restore it without changing the sign of f. */
   lanes scale = ZERO;
@@ -117,14 +86,15 @@ static double take_step(const Problem *p, Cell *cell, const Workspace *w) {
     most = fmax(most, moved[q]);
   }
   const lanes missing = 1 - mass * scale;
-  for (int64_t i = 0; i < p->size; i++) cell->values[i] = cell->values[i] * scale + missing;
+  for (int64_t i = 0; i < p->size; i++)
+    EACH_PART PART(cell->values[i]) = PART(cell->values[i]) * PART(scale) + PART(missing);
   return most;
 }
 
 /* The error if advection alone had to absorb the residual; cheap, as it needs no factors. */
-static double rough_error(const Problem *p, const Cell *cell, const Workspace *w) {
+static double rough_error(const Problem *p, const Cell *cell, const lanes *residual) {
   lanes sum = ZERO;
-  for (int64_t i = 0; i < p->size; i++) sum += w->residual[i] * w->residual[i];
+  for (int64_t i = 0; i < p->size; i++) EACH_PART PART(sum) += PART(residual[i]) * PART(residual[i]);
   double squared = 0;
   for (int q = 0; q < POINTS; q++)
     squared += sum[q] / (cell->advection[q][q] * cell->advection[q][q] + 1e-300);
@@ -133,25 +103,25 @@ static double rough_error(const Problem *p, const Cell *cell, const Workspace *w
 
 static double newton(const Problem *p, Cell *cell, Workspace *w, double tolerance, int may_skip,
                      Tally *tally) {
-  /* A long pseudo-time step, in the Jacobian only, so that still ice leaves it regular. */
-  w->damping = cell->volume * (1e-3 * turning_rate(cell) + 1e-13);
+  Operator *o = &w->equation;
+  Jacobian *j = &w->jacobian;
   double caution = 1, error = 0, last = INFINITY;
   for (int step = 0; step < MOST_STEPS; step++) {
-    set_residual(p, cell, w, w->residual);
+    set_residual(p, cell, o);
     if (step == 0) {
-      error = rough_error(p, cell, w);
+      error = rough_error(p, cell, o->residual);
       if (may_skip && error < 0.3 * tolerance) return error;
       caution = fmin(1, error);
+      set_jacobian(p, cell, o, j);
     }
-    if (w->migrates) linearise(p, cell, w, caution);
-    if (step == 0) factorise(p, cell, w);
-    precondition(p, w, w->residual, w->krylov);
-    error = sqrt(dot(p->size, w->krylov, w->krylov));
+    if (o->migrates) linearise(p, cell, o, j, caution);
+    if (step == 0) factorise(p, cell, o, j);
+    error = start_gmres(p, o, j);
     if (!(error > (step ? tolerance : 0.3 * tolerance))) break;
-    const double target = fmax(fmin(0.7 * tolerance, 0.3 * error), w->migrates ? 0.03 * error : 0);
-    const double left = gmres(p, cell, w, error, target, tally);
-    const double moved = take_step(p, cell, w);
-    if (!w->migrates && left <= tolerance && moved < 100 * tolerance) return left;
+    const double target = fmax(fmin(0.7 * tolerance, 0.3 * error), o->migrates ? 0.03 * error : 0);
+    const double left = gmres(p, o, j, error, target, tally);
+    const double moved = take_step(p, cell, j->step);
+    if (!o->migrates && left <= tolerance && moved < 100 * tolerance) return left;
     caution = fmin(1, error < 0.9 * last ? moved : 4 * caution + 0.1);
     last = error;
   }
@@ -160,16 +130,16 @@ static double newton(const Problem *p, Cell *cell, Workspace *w, double toleranc
 
 static double solve_cell(const Problem *p, Cell *cell, Workspace *w, double tolerance,
                          int may_skip, Tally *tally) {
-  set_operator(p, cell, w, upwind_share(p, cell));
+  set_operator(p, cell, &w->equation, upwind_share(p, cell));
   const double error = newton(p, cell, w, tolerance, may_skip, tally);
   lanes size = ZERO;
   for (int64_t i = 0; i < p->size; i++)
-    size += p->weights[i] * (2 * positive(cell->values[i]) - cell->values[i]);
+    EACH_PART PART(size) += p->weights[i] * magnitude(PART(cell->values[i]));
   if (!p->guards_peaks || total(size) < WILD_SIZE * POINTS) return error;
   /* Ice that stays long in the cell lets the third-order scheme's modes grow there,
      whatever arrives. */
   for (int64_t i = 0; i < p->size; i++)
     for (int q = 0; q < LANES; q++) cell->values[i][q] = q < POINTS;
-  set_operator(p, cell, w, 1);
+  set_operator(p, cell, &w->equation, 1);
   return newton(p, cell, w, tolerance, 0, tally);
 }

@@ -13,6 +13,20 @@ typedef double lanes __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 static const lanes ZERO = {0};
 
+/* gcc makes slow code of vectors that are longer than the processor's. So the loops over the
+   directions take a `lanes` in parts: within EACH_PART, PART(x) is the present part of x. */
+#if defined(__AVX512F__)
+#define WIDTH LANES
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+typedef double part __attribute__((vector_size(8 * WIDTH)));
+typedef int64_t part_mask __attribute__((vector_size(8 * WIDTH)));
+#define EACH_PART _Pragma("GCC unroll 4") for (int h = 0; h < LANES / WIDTH; h++)
+#define PART(x) (((part *)&(x))[h])
+
 /* The rows of a cell's coefficients: W - iota D, then D, then the two recrystallisation rates. */
 enum { ROTATION = 0, STRAIN_RATE = 9, DIFFUSIVITY = 15, MIGRATION = 16, COEFFICIENTS = 17 };
 
@@ -23,7 +37,7 @@ typedef struct {
   const double *weights, *directions, *flux_table, *conductance, *face_weights;
   const int32_t *edge_ends, *rings;
   const double *own, *upwind, *volumes, *coefficients, *source;
-  const int32_t *neighbours;
+  const int32_t *neighbours, *source_rows; /* a cell without a source has the row -1 */
   double *values;
 } Problem;
 
@@ -46,10 +60,16 @@ static void cell_residual(const Problem *, const Cell *, Workspace *, lanes *res
 static double solve_cell(const Problem *, Cell *, Workspace *, double tolerance, int may_skip,
                          Tally *);
 
-static inline lanes load(const double *from) {
-  lanes value = ZERO;
-  memcpy(&value, from, 8 * POINTS);
+/* Part h of the numbers that an array holds for a cell's points. */
+static inline part load(const double *from, int h) {
+  part value = {0};
+  memcpy(&value, from + h * WIDTH, 8 * (POINTS % WIDTH && h == POINTS / WIDTH ? POINTS % WIDTH : WIDTH));
   return value;
+}
+
+static inline void store(double *to, const lanes *value) {
+  if (POINTS < LANES) memcpy(to, value, 8 * POINTS);
+  else EACH_PART memcpy(to + h * WIDTH, &PART(*value), sizeof(part));
 }
 
 static inline double total(lanes value) {
@@ -59,18 +79,27 @@ static inline double total(lanes value) {
 }
 
 static inline lanes where(mask condition, lanes value) { return (lanes)(condition & (mask)value); }
-static inline lanes positive(lanes value) { return where(value > 0, value); }
+static inline part magnitude(part value) { return (part)((part_mask)value & INT64_MAX); }
+static inline part positive(part value) { return (part)((value > 0) & (part_mask)value); }
 
-static inline lanes times(const lanes *columns, lanes value) {
-  lanes even = columns[0] * value[0], odd = columns[1] * value[1];
-  for (int q = 2; q < POINTS; q += 2) even += columns[q] * value[q];
-  for (int q = 3; q < POINTS; q += 2) odd += columns[q] * value[q];
+static inline part times(const lanes *columns, const double *value, int h) {
+  part even = PART(columns[0]) * value[0], odd = PART(columns[1]) * value[1];
+  for (int q = 2; q < POINTS; q += 2) even += PART(columns[q]) * value[q];
+  for (int q = 3; q < POINTS; q += 2) odd += PART(columns[q]) * value[q];
   return even + odd;
+}
+
+static inline part advected(const Cell *cell, int64_t i, int h) {
+  return times(cell->advection, (const double *)(cell->values + i), h);
+}
+
+static inline size_t whole_vectors(size_t bytes) {
+  return (bytes + sizeof(lanes) - 1) / sizeof(lanes) * sizeof(lanes);
 }
 
 /* macOS refuses a size that is no multiple of the alignment, as a struct's need not be. */
 static inline void *new_aligned(size_t bytes) {
-  return aligned_alloc(sizeof(lanes), (bytes + sizeof(lanes) - 1) / sizeof(lanes) * sizeof(lanes));
+  return aligned_alloc(sizeof(lanes), whole_vectors(bytes));
 }
 
 static inline lanes *new_lanes(int64_t count) { return new_aligned(count * sizeof(lanes)); }
@@ -80,6 +109,12 @@ static void load_columns(const double *block, lanes *columns) {
     columns[j] = ZERO;
     for (int i = 0; i < POINTS; i++) columns[j][i] = block[i * POINTS + j];
   }
+}
+
+static double sum_of(const lanes *columns) {
+  lanes sum = ZERO;
+  for (int q = 0; q < POINTS; q++) sum += columns[q];
+  return total(sum);
 }
 
 /* How fast the fabric turns, roughly. */
@@ -94,25 +129,29 @@ static lanes turning_rate(const Cell *cell) {
 static void load_cell(const Problem *p, int64_t c, Cell *cell) {
   const int64_t n = p->size, stride = n * POINTS;
   load_columns(p->own + c * POINTS * POINTS, cell->advection);
-  cell->volume = load(p->volumes + c * POINTS);
-  for (int k = 0; k < COEFFICIENTS; k++)
-    cell->coefficients[k] = load(p->coefficients + (c * COEFFICIENTS + k) * POINTS);
-  for (int64_t i = 0; i < n; i++) {
-    cell->known[i] = load(p->source + c * stride + i * POINTS);
-    cell->values[i] = load(p->values + c * stride + i * POINTS);
+  const int64_t row = p->source_rows[c];
+  EACH_PART {
+    PART(cell->volume) = load(p->volumes + c * POINTS, h);
+    for (int k = 0; k < COEFFICIENTS; k++)
+      PART(cell->coefficients[k]) = load(p->coefficients + (c * COEFFICIENTS + k) * POINTS, h);
+  }
+  for (int64_t i = 0; i < n; i++) EACH_PART {
+    PART(cell->known[i]) = row < 0 ? (part){0} : load(p->source + row * stride + i * POINTS, h);
+    PART(cell->values[i]) = load(p->values + c * stride + i * POINTS, h);
   }
   for (int64_t face = c * p->faces; face < (c + 1) * p->faces; face++) {
     lanes block[POINTS];
     load_columns(p->upwind + face * POINTS * POINTS, block);
-    if (p->neighbours[face] < 0 || total(times(block, ZERO + 1)) == 0) continue;
+    if (p->neighbours[face] < 0 || sum_of(block) == 0) continue;
     const double *upstream = p->values + p->neighbours[face] * stride;
-    for (int64_t i = 0; i < n; i++) cell->known[i] += times(block, load(upstream + i * POINTS));
+    lanes *restrict known = cell->known;
+    for (int64_t i = 0; i < n; i++) EACH_PART PART(known[i]) += times(block, upstream + i * POINTS, h);
   }
 }
 
 /* Without a better guess, start from the mean of what flows in. */
 static void start_from_inflow(const Problem *p, Cell *cell) {
-  const double inflow = total(times(cell->advection, ZERO + 1));
+  const double inflow = sum_of(cell->advection);
   double scale = 0;
   for (int q = 0; q < POINTS; q++) scale += fabs(cell->advection[q][q]);
   if (!(inflow > 1e-6 * scale)) return;
@@ -134,8 +173,7 @@ int sweep(const Problem *p, const int32_t *cells, int64_t count, double toleranc
     load_cell(p, cells[k], &cell);
     if (residuals) {
       cell_residual(p, &cell, work, buffers + 2 * n);
-      for (int64_t i = 0; i < n; i++)
-        memcpy(residuals + first + i * POINTS, buffers + 2 * n + i, 8 * POINTS);
+      for (int64_t i = 0; i < n; i++) store(residuals + first + i * POINTS, buffers + 2 * n + i);
       continue;
     }
     if (cold) start_from_inflow(p, &cell);
@@ -143,9 +181,11 @@ int sweep(const Problem *p, const int32_t *cells, int64_t count, double toleranc
     lanes change = ZERO;
     for (int64_t i = 0; i < n; i++) {
       double *stored = p->values + first + i * POINTS;
-      const lanes step = cell.values[i] - load(stored);
-      change += step * step;
-      memcpy(stored, cell.values + i, 8 * POINTS);
+      EACH_PART {
+        const part step = PART(cell.values[i]) - load(stored, h);
+        PART(change) += step * step;
+      }
+      store(stored, cell.values + i);
     }
     tally->squared_change += total(change) / (n * POINTS);
     tally->squared_error += error * error;
