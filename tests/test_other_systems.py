@@ -22,7 +22,7 @@ fabric = caffe_fem.FabricModel(refinement=2)
 caffe_fem.advance_parcels([0, 1], np.eye(3, k=2)[None, None], fabric=fabric)
 """
 KERNELS = [
-    ("sphere/batch.c", "LANES=16"),
+    ("sphere/batch.c", ""),
     *(
         (f"transport/fabric/kernels/{name}.c", f"POINTS={n}")
         for name in ("sphere", "exact")

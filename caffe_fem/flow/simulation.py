@@ -126,7 +126,7 @@ class Simulation:
     def _find_steady(self) -> bool:
         expected = min([1.0, *self.convergence.get("change", [])[-1:]])
         converged = self._iterate(expected_change=expected)
-        self.flow.advance(self.flow.motion(), passive=True)
+        self.flow.advance_passive()
         return converged
 
     def _evolve(self, span: Time) -> bool:
@@ -246,7 +246,7 @@ class Simulation:
             forecast.contraction = 1.0
             return math.inf
         forecast.learn(self.convergence["change"][first:])
-        flow.advance(flow.motion(step), passive=True)
+        flow.advance_passive(step)
         error = step_error(self._expected, self.span.length)
         if flow.surface:
             return max(error, flow.surface.step_error(self._expected_surface, self._first_surface))

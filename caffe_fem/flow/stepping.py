@@ -81,7 +81,11 @@ class History:
 
     def _extrapolated(self, share: float) -> State:
         before = self.before or self.now
-        return {name: now + share * (now - before[name]) for name, now in self.now.items()}
+        found = {name: now - before[name] for name, now in self.now.items()}
+        for name, values in found.items():  # in place, as the fabric is large
+            values *= share
+            values += self.now[name]
+        return found
 
 
 def copied(state: State) -> State:

@@ -18,7 +18,6 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.sphere import equation
 from caffe_fem.sphere.mesh import Sphere
 
-LANES = 16  # parcels in a batch
 Singles = NDArray[np.float32]
 
 
@@ -26,12 +25,18 @@ Singles = NDArray[np.float32]
 def kernel() -> ctypes.CDLL | None:
     """The compiled kernel, or None where it cannot be built."""
     try:
-        return compile_c(Path(__file__).with_suffix(".c"), {"LANES": LANES})
+        return compile_c(Path(__file__).with_suffix(".c"))
     except CaffeError as error:
         note(
             f"the parcels advance one by one, which is far slower. To advance them at once, {error}"
         )
         return None
+
+
+def lanes() -> int:
+    """The parcels in a batch: as many as the processor's vectors hold."""
+    library = kernel()
+    return library.lane_count() if library else 1
 
 
 def advance(
@@ -44,7 +49,7 @@ def advance(
     hardness_offset: float | None,
     kept: NDArray[np.bool_],
 ) -> tuple[Singles, Singles, Singles]:
-    """Advance up to LANES parcels through segments of unit duration.
+    """Advance up to `lanes()` parcels through segments of unit duration.
 
     `start` is one distribution, or one for each. The rates have the axes (parcels, segments) first.
     Returns the moments and the negative mass after each `kept` segment, and the last distributions.
@@ -73,11 +78,11 @@ def advance(
 
 
 def _vectors(*shape: int) -> Singles:
-    """Zeroed vectors of LANES numbers, aligned as the kernel needs them."""
-    size = int(np.prod(shape)) * LANES
-    spare = np.zeros(size + LANES, np.float32)
-    first = -spare.ctypes.data % (4 * LANES) // 4
-    return spare[first : first + size].reshape(*shape, LANES)
+    """Zeroed, and aligned as the kernel needs them."""
+    size = int(np.prod(shape)) * lanes()
+    spare = np.zeros(size + lanes(), np.float32)
+    first = -spare.ctypes.data % (4 * lanes()) // 4
+    return spare[first : first + size].reshape(*shape, lanes())
 
 
 @cache

@@ -109,8 +109,8 @@ def _followed(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[A
     by_cost = np.argsort(cost)
     mild = int((cost <= _STIFF * (intervals + 10)).sum())
     together, apart = np.split(by_cost, [mild if mild and batch.kernel() else 0])
-    for first in range(0, len(together), batch.LANES):
-        parcels = together[first : first + batch.LANES]
+    for first in range(0, len(together), batch.lanes()):
+        parcels = together[first : first + batch.lanes()]
         some = segments[parcels]
         found[parcels, 1:], negative_mass[parcels, 1:], _ = batch.advance(
             sphere,

@@ -32,11 +32,12 @@ _MOST_FACTORED = {2: 200_000, 3: 8_000}  # vertices; beyond, the factor costs mo
 _ALGEBRAIC: Table = {
     "ksp_type": "fgmres",
     "ksp_rtol": 0.15,
-    "ksp_max_it": 20,
+    "ksp_max_it": 30,
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_coarse_eq_limit": 600,
+    "mg_fine_ksp_max_it": 1,
     "mg_fine_pc_type": "bjacobi",
     "mg_fine_sub_pc_type": "icc",
 }

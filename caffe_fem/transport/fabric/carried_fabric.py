@@ -236,9 +236,11 @@ class CarriedFabric(Carried):
         }
 
     def watched(self, years: float) -> Array | None:
-        return (
-            moments.pack(moments.a2_of(self.moments())) / _A2_BEND if self.model.evolves else None
-        )
+        if not self.model.evolves:
+            return None
+        if sphere := self.representation.sphere:
+            return self.by_point() @ (moments.pack(moments.a2_of(sphere.moment_table)) / _A2_BEND)
+        return moments.pack(moments.a2_of(self.moments())) / _A2_BEND
 
     def by_point(self, cells: slice = slice(None)) -> Array:
         """The values as (owned cells, points, size)."""
