@@ -1,6 +1,7 @@
 """Time caffe-fem beside its peers, and print the results as Markdown. Run it on an idle machine.
 
-Elmer/Ice is found through ELMER_HOME or PATH, and specfab through SPECFAB_PYTHON.
+Elmer/Ice is found through ELMER_HOME or PATH, its MPI launcher through ELMER_MPIEXEC, and specfab
+through SPECFAB_PYTHON.
 """
 
 import argparse
@@ -20,8 +21,10 @@ from benchmarks.harness import Failed, Row, Skipped, markdown_table
 BENCHMARKS = {
     "ismip-hom": "peers.ismip_hom",
     "divide": "peers.divide",
+    "quarter-dome": "peers.quarter_dome",
     "parcels": "parcels.parcels",
     "columns": "parcels.columns",
+    "baseline": "baseline.baseline",
     "dome": "scaling.dome",
     "ranks": "scaling.ranks",
     "cells": "scaling.cells",

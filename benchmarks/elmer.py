@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shlex
 import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from string import Template
 
 import numpy as np
 
-from benchmarks.harness import Failed, Measurement, Skipped, measure
+from benchmarks.harness import Failed, Measurement, Skipped, measure, run_once
 
 INPUTS = Path(__file__).with_name("elmer_inputs")
 CORNERS = {
@@ -64,13 +65,24 @@ def write_mesh(folder: Path, cells: Sequence[int], place: Callable[..., Sequence
         (folder / f"mesh.{name}").write_text(text)
 
 
-def run(name: str, folder: Path, repeats: int = 3, **values: object) -> Measurement:
+def run(name: str, folder: Path, repeats: int = 3, ranks: int = 1, **values: object) -> Measurement:
     """Time `elmer_inputs/NAME.sif`, its placeholders filled in, on the mesh in `folder`."""
     solver = find_solver()
     text = Template((INPUTS / f"{name}.sif").read_text()).substitute(values)
     (folder / "case.sif").write_text(text)
     home = {"ELMER_HOME": str(solver.parents[1])}
-    measured = measure([solver, "case.sif"], repeats=repeats, cwd=folder, env=home)
+    command: list[str | Path] = [solver, "case.sif"]
+    if ranks > 1:
+        split = ["2", "2", "mesh", "-partition", str(ranks), "1", "1"]
+        run_once([solver.with_name("ElmerGrid"), *split], cwd=folder)
+        (folder / "ELMERSOLVER_STARTINFO").write_text("case.sif\n")
+        command = [
+            *shlex.split(os.environ.get("ELMER_MPIEXEC", "mpiexec")),
+            "-n",
+            str(ranks),
+            solver,
+        ]
+    measured = measure(command, repeats=repeats, cwd=folder, env=home)
     # Elmer can stop on an error with status 0.
     if "ALL DONE" not in measured.output:
         raise Failed(f"ElmerSolver did not finish:\n{measured.output[-2000:]}")
@@ -78,8 +90,13 @@ def run(name: str, folder: Path, repeats: int = 3, **values: object) -> Measurem
 
 
 def read_fields(folder: Path) -> dict[str, np.ndarray]:
-    """The last nodal values in result.ep, by lower-case name. Vectors have three columns."""
-    header, *lines = (folder / "mesh" / "result.ep").read_text().lower().splitlines()
+    """The last nodal values of all ranks, by lower-case name. Vectors have three columns."""
+    parts = [_read_part(path) for path in (folder / "mesh").rglob("result*.ep*")]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _read_part(path: Path) -> dict[str, np.ndarray]:
+    header, *lines = path.read_text().lower().splitlines()
     rows = [line for line in lines if line.strip() and not line.lstrip().startswith("#")]
     words = header.split()
     nodes = int(words[0])

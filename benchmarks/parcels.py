@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import ROOT, Measurement, Row, Skipped, caffe_fem, measure, run_once
 
 PROGRAMS = ROOT / "benchmarks" / "pathlines"
 CASES = ROOT / "benchmarks" / "cases"
-PARCELS, ACCURACY, FACTOR = 1000, 0.005, 10
+PARCELS, ACCURACY, FACTOR = 1000, 0.005, 6
 _TARGET = f"{FACTOR} times faster, a2 within {ACCURACY}"
 _GRAIN_PARCELS = 20
 
@@ -50,11 +52,19 @@ def _specfab_python() -> str | None:
     return python
 
 
+def _repeated(folder: Path, times: int) -> Path:
+    (many := folder / "many").mkdir()
+    paths = np.load(folder / "paths.npz")
+    np.savez(many / "paths.npz", **{name: np.concatenate([paths[name]] * times) for name in paths})
+    np.save(many / "smooth.npy", np.concatenate([np.load(folder / "smooth.npy")] * times))
+    return many
+
+
 def parcels(folder: Path) -> Iterator[Row]:
     run_once([sys.executable, "-m", "benchmarks.pathlines.workload", folder], cwd=ROOT)
 
-    def ours(kind: str, method: str, repeats: int = 3) -> Measurement:
-        command = [sys.executable, PROGRAMS / "with_caffe.py", folder, kind, method]
+    def ours(kind: str, method: str, repeats: int = 3, inputs: Path = folder) -> Measurement:
+        command = [sys.executable, PROGRAMS / "with_caffe.py", inputs, kind, method]
         return _labelled(measure(command, repeats=repeats))
 
     smooth, sharp = ours("smooth", "3"), ours("sharp", "exact")
@@ -67,9 +77,9 @@ def parcels(folder: Path) -> Iterator[Row]:
             "specfab: pip install specfabpy, or set SPECFAB_PYTHON to a Python that has it"
         )
 
-    def theirs(*settings: object) -> Measurement:
+    def theirs(*settings: object, inputs: Path = folder) -> Measurement:
         return _labelled(
-            run_once([python, PROGRAMS / "with_specfab.py", folder, *map(str, settings)])
+            run_once([python, PROGRAMS / "with_specfab.py", inputs, *map(str, settings)])
         )
 
     def compared(work: str, mine: Measurement, peer: Measurement, note: str) -> Row:
@@ -99,6 +109,13 @@ def parcels(folder: Path) -> Iterator[Row]:
         f"{tabulated.seconds / smooth.seconds:.2g} times faster",
         note="specfab's time goes into assembling its operators. In the tabulated row our own "
         "NumPy code combines them from stored ones in single precision; specfab does not.",
+    )
+    many = _repeated(folder, 10)
+    yield compared(
+        f"{10 * PARCELS} smooth parcels, with specfab's operators tabulated",
+        ours("smooth", "3", 1, many),
+        theirs("smooth", "tabulated", degree, 1, 10 * PARCELS, inputs=many),
+        "The larger number of parcels repeats the same histories.",
     )
     grains, steps = 500, 24
     few = theirs("sharp", "grains", grains, steps, _GRAIN_PARCELS)

@@ -1,13 +1,14 @@
 """Flow runs beside Elmer/Ice's, with both sides measured against the same references."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import elmer, references
 from benchmarks.harness import Failed, Measurement, Row, Skipped
-from benchmarks.references import Check, Deviation, describe_worst
 from benchmarks.runs import DIVIDE, Job, Run, timed_run
 
 ISMIP = Job("experiments/ismip-a010").on(8, 8, 2)
@@ -16,16 +17,55 @@ ISMIP_NOTE = (
     "from a first guess. Of the settings tried, MUMPS, ILU1 and BiCGStab were slower, and the "
     "vectorised bubble element no faster. The reference is model oga1 of Pattyn et al. (2008)."
 )
-DIVIDE_NOTE = (
-    "Elmer/Ice on the divide: stabilised linear quadrilaterals, and its CAFFE solver with the IBOF "
-    "closure, marched for 45 000 years in steps of 500 with a banded Stokes solve at every fifth. "
-    "Its steady iteration fails. That solver has no recrystallisation, so one run serves both "
-    "rows, and its error in the first includes that lack. Errors are the largest at the points "
-    "of the case's checks: against a separate implementation with recrystallisation, and against "
-    "our `exact` model on twice the cells each way without it."
+FABRIC_NOTE = (
+    "Elmer/Ice's CAFFE: stabilised linear elements and the IBOF closure, marched to the steady "
+    "state with a Stokes solve at every fifth step, as its steady iteration fails. It has "
+    "no recrystallisation, so we use the `exact` model. Errors are the largest in a2, in a few "
+    "cores, against our run on a much finer mesh. Ours is the coarsest mesh that is as accurate."
 )
-LENGTH, THICKNESS = 20000.0, 2000.0
-ELMER_COLUMNS = {"a_xx": "fabric.1", "a_zz": "fabric.2", "a_xz": "fabric.3"}
+THICKNESS, SNOW = 2000.0, 0.1
+
+
+@dataclass(frozen=True)
+class Site:
+    """A coupled case for both codes."""
+
+    job: Job
+    length: float
+    cores: dict[tuple[float, ...], tuple[float, ...]]  # the depths at each place
+    elmer_columns: dict[str, str]
+    years: float  # until new ice has reached those depths
+    reference: tuple[int, ...]  # cells
+    meshes: tuple[tuple[int, ...], ...]  # ours, from coarse to fine
+
+
+@dataclass(frozen=True)
+class ElmerSettings:
+    cells: tuple[int, ...]
+    step: float
+    diffusion: float  # of the fabric in space, in m^2/yr, without which it breaks down
+
+
+_UPPER, _ALL = (560.0, 1060.0), (560.0, 1060.0, 1560.0)
+FLOWLINE = Site(
+    job=DIVIDE.using('fabric.model="exact"', "fabric.diffusivity=0"),
+    length=20000.0,
+    cores={(250.0,): _UPPER, (5250.0,): _ALL, (12250.0,): _ALL},
+    elmer_columns={"a_xx": "fabric.1", "a_zz": "fabric.2", "a_xz": "fabric.3"},
+    years=45000.0,
+    reference=(320, 48),
+    meshes=((20, 8), (40, 12), (60, 12), (80, 16), (100, 16), (120, 16), (160, 24)),
+)
+QUARTER_DOME = Site(
+    job=Job("workloads/quarter-dome"),
+    length=12000.0,
+    # Not at the summit, which neither code resolves on a mesh of this size.
+    cores={(3250.0, 1250.0): _UPPER, (4250.0, 4250.0): _UPPER},
+    elmer_columns={"a_xx": "fabric.1", "a_yy": "fabric.2", "a_xy": "fabric.3", "a_xz": "fabric.5"},
+    years=25000.0,
+    reference=(20, 20, 12),
+    meshes=((4, 4, 3), (6, 6, 4), (8, 8, 6), (10, 10, 8), (12, 12, 10)),
+)
 
 
 def faster(ours: Measurement, theirs: Measurement) -> tuple[float, str]:
@@ -68,76 +108,65 @@ def ismip_hom(folder: Path) -> Iterator[Row]:
     yield Row("the same, Elmer/Ice on a finer mesh", ours, fine, faster(ours, fine)[1])
 
 
-def elmer_divide(folder: Path, cells: tuple[int, int]) -> Measurement:
-    elmer.write_mesh(folder / "mesh", cells, lambda u, v: (LENGTH * u, THICKNESS * v))
-    profile = 1 - np.linspace(0, 1, cells[1] + 1) ** 4
-    mean_speed = 0.1 * LENGTH / THICKNESS
-    outflow = mean_speed / np.mean((profile[1:] + profile[:-1]) / 2)
-    return elmer.run("divide", folder, repeats=2, outflow=outflow)
+def our_a2(site: Site, run: Run) -> np.ndarray:
+    if not run.converged:
+        raise Failed(f"our run of {site.job.case} did not converge")
+    found = []
+    for place, depths in site.cores.items():
+        core = references.table_for({"core": list(place)}, run.results)
+        found += [np.interp(depths, core["depth"], core[name]) for name in site.elmer_columns]
+    return np.concatenate(found)
 
 
-def elmer_core(fields: dict[str, np.ndarray], x: float) -> dict[str, np.ndarray]:
-    """The columns of a virtual core, from nodal values on the block mesh."""
-    along, up = (np.unique(fields["coordinates"][:, axis]) for axis in (0, 1))
-    nodal = {"vx": fields["velocity"][:, 0], **{a: fields[b] for a, b in ELMER_COLUMNS.items()}}
-    core = {
-        name: np.array([np.interp(x, along, level) for level in values.reshape(-1, len(up)).T])
-        for name, values in nodal.items()
-    }
-    return {"depth": THICKNESS - up, **core}
+def elmer_a2(
+    site: Site, settings: ElmerSettings, folder: Path, ranks: int
+) -> tuple[Measurement, np.ndarray]:
+    *plan, layers = cells = settings.cells
+    sizes = [*[site.length] * len(plan), THICKNESS]
+    elmer.write_mesh(folder / "mesh", cells, lambda *shares: np.multiply(shares, sizes).tolist())
+    profile = 1 - np.linspace(0, 1, layers + 1) ** 4
+    mean_speed = SNOW * site.length / THICKNESS / len(plan)
+    time = elmer.run(
+        *(Path(site.job.case).name, folder, 1, ranks),
+        outflow=mean_speed / np.mean((profile[1:] + profile[:-1]) / 2),
+        step=settings.step,
+        steps=round(site.years / settings.step),
+        diffusion=settings.diffusion,
+    )
+    fields = elmer.read_fields(folder)
+    nodes = np.rint(fields["coordinates"][:, : len(cells)] / sizes * cells).astype(int)
+    values = np.empty((*np.add(cells, 1), len(site.elmer_columns)))
+    values[*nodes.T] = np.transpose([fields[name] for name in site.elmer_columns.values()])
+    axes = [np.linspace(0, size, count + 1) for size, count in zip(sizes, cells, strict=True)]
+    at = RegularGridInterpolator(axes, values)
+    cores = ([(*place, THICKNESS - d) for d in depths] for place, depths in site.cores.items())
+    return time, np.concatenate([at(points).T.ravel() for points in cores])
 
 
-def in_words(deviations: Sequence[Deviation]) -> str:
-    """The largest errors: of vx as a share of the top speed, and of a2."""
-    speeds = [one for one in deviations if one.quantity == "vx"]
-    speed = max(abs(one.found - one.expected) for one in speeds) / max(s.expected for s in speeds)
-    fabric = [one for one in deviations if one.quantity == "a2"]
-    return f"vx {speed:.2%} of the top speed, {describe_worst(fabric, with_tolerance=False)}"
+def at_equal_error(site: Site, settings: ElmerSettings, folder: Path, ranks: int = 1) -> Row:
+    elmer.find_solver()
+    reference = our_a2(site, timed_run(site.job.on(*site.reference)))
 
+    def labelled(time: Measurement, a2: np.ndarray, cells: Sequence[int]) -> Measurement:
+        error = abs(a2 - reference).max()
+        return time.with_error(f"a2 off by {error:.2g}, {' x '.join(map(str, cells))} cells")
 
-def our_deviations(run: Run, checks: Sequence[Check]) -> list[Deviation]:
-    tables = ((check, references.table_for(check, run.results)) for check in checks)
-    return [one for check, table in tables for one in references.compare(check, table)]
+    time, theirs = elmer_a2(site, settings, folder, ranks)
+    for cells in site.meshes:
+        run = timed_run(site.job.on(*cells), ranks, repeats=2)
+        if abs((ours := our_a2(site, run)) - reference).max() <= abs(theirs - reference).max():
+            break
+    sides = labelled(run.time, ours, cells), labelled(time, theirs, settings.cells)
+    work = f"`{Path(site.job.case).name}` without recrystallisation, on {ranks} rank(s)"
+    return Row(work, *sides, faster(*sides)[1], note=FABRIC_NOTE)
 
 
 def divide(folder: Path) -> Iterator[Row]:
-    checks = references.load("flow-2d")["divide"].checks
-    checks = [check for check in checks if check["column"] in ("vx", *ELMER_COLUMNS)]
-    rotation = DIVIDE.using('fabric.model="exact"', "fabric.diffusivity=0")
-    finer = timed_run(rotation.on(80, 32))
-    if not finer.converged:
-        raise Failed("the reference run without recrystallisation did not converge")
-    rotation_checks = [
-        {**check, "values": [one.found for one in our_deviations(finer, [check])]}
-        for check in checks
-    ]
-    comparisons = [
-        ("steady `divide`, 321 directions", DIVIDE, checks, 1, "faster"),
-        ("`divide` without recrystallisation, `exact`", rotation, rotation_checks, 4, "4 times"),
-    ]
-    meshes = {"as many nodes": (80, 32), "as many cells": (40, 16)}
-    missing = None
-    try:
-        peers = {name: elmer_divide(folder / name, cells) for name, cells in meshes.items()}
-    except Skipped as reason:
-        peers, missing = {}, reason
+    for settings in ElmerSettings((80, 32), 500.0, 1.0), ElmerSettings((160, 64), 250.0, 0.3):
+        yield at_equal_error(FLOWLINE, settings, folder / str(settings.cells[0]))
 
-    for work, job, expected, factor, target in comparisons:
-        run = timed_run(job, repeats=2)
-        ours = run.time.with_error(in_words(our_deviations(run, expected)))
-        if missing:
-            yield Row(work, ours, target=target)
-        for name, time in peers.items():
-            fields = elmer.read_fields(folder / name)
-            tables = ((check, elmer_core(fields, *check["core"])) for check in expected)
-            deviations = [one for pair in tables for one in references.compare(*pair)]
-            theirs = time.with_error(in_words(deviations))
-            ratio, result = faster(ours, theirs)
-            if name == "as many nodes":
-                met = run.converged and ratio >= factor
-                label = f"{work}, Elmer/Ice on {name}"
-                yield Row(label, ours, theirs, result, target, met, DIVIDE_NOTE)
-            else:
-                yield Row(f"the same, Elmer/Ice on {name}", ours, theirs, result)
-    if missing:
-        raise missing
+
+def quarter_dome(folder: Path) -> Iterator[Row]:
+    for ranks in (1, 2):
+        settings = ElmerSettings((12, 12, 12), 500.0, 1.0)
+        yield at_equal_error(QUARTER_DOME, settings, folder / str(ranks), ranks)

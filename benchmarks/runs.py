@@ -21,6 +21,7 @@ class Job:
     case: str
     overrides: tuple[str, ...] = ()
     cells: tuple[int, ...] = ()
+    checkout: str | None = None  # of another version, to run in place of this one
 
     def using(self, *overrides: str) -> "Job":
         return replace(self, overrides=self.overrides + overrides)
@@ -31,6 +32,10 @@ class Job:
     @property
     def size(self) -> str:
         return " x ".join(map(str, self.cells))
+
+    @property
+    def environment(self) -> dict[str, str]:
+        return {"PYTHONPATH": self.checkout} if self.checkout else {}
 
     def arguments(self, results: Path) -> list[str | Path]:
         start = ["run", staged(CASES / f"{self.case}.toml", _new_folder())]
@@ -68,8 +73,9 @@ def timed_run(job: Job, ranks: int = 1, repeats: int = 1) -> Run:
 
 @functools.cache
 def _warm_up(job: Job) -> None:
-    brief = job.using("solver.max_iterations=2")
-    run_once(caffe_fem(*brief.arguments(_new_folder())), allowed=(0, NOT_CONVERGED))
+    brief = job.using("solver.max_iterations=2", *["time.end=10"] * ("glacial" in job.case))
+    command = caffe_fem(*brief.arguments(_new_folder()))
+    run_once(command, env=job.environment, allowed=(0, NOT_CONVERGED))
 
 
 @functools.cache
@@ -78,6 +84,6 @@ def _timed_run(job: Job, ranks: int, repeats: int) -> Run:
         _warm_up(job.on())  # the mesh size compiles nothing
     results = _new_folder()
     command = caffe_fem(*job.arguments(results), ranks=ranks)
-    time = measure(command, repeats=repeats, allowed=(0, NOT_CONVERGED))
+    time = measure(command, repeats=repeats, env=job.environment, allowed=(0, NOT_CONVERGED))
     run = Run(time, results)
     return run if run.converged else replace(run, time=time.with_error("not converged"))

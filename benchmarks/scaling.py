@@ -29,14 +29,16 @@ def dome(folder: Path) -> Iterator[Row]:
 
 
 def ranks(folder: Path) -> Iterator[Row]:
-    for name, (_, job) in SMALL_AND_LARGE.items():
-        one, two = timed_run(job), timed_run(job, ranks=2)
+    for name, (_, job) in reversed(SMALL_AND_LARGE.items()):
+        one = timed_run(job)
+        # Runs are cached by their keys, so each repeat has a limit of its own, which none reaches.
+        twos = [timed_run(job.using(f"solver.max_iterations={200 + n}"), ranks=2) for n in range(3)]
+        two = sorted(twos, key=lambda run: run.time.seconds)[1]
         ratio = one.time.seconds / two.time.seconds
         work = f"{name}, {job.size} cells, two ranks against one"
-        met = converged(one, two) and ratio >= 1.7
-        target = "1.7 times, on a run of a minute or more"
-        note = "With several ranks, the memory is that of the largest."
-        yield Row(work, two.time, one.time, f"{ratio:.2f} times as fast", target, met, note)
+        met = converged(one, two) and ratio >= 1.8
+        note = "The time on two ranks is the median of three, and the memory that of the larger."
+        yield Row(work, two.time, one.time, f"{ratio:.2f} times as fast", "1.8 times", met, note)
 
 
 def cells(folder: Path) -> Iterator[Row]:
@@ -50,8 +52,8 @@ def cells(folder: Path) -> Iterator[Row]:
             large.time,
             small.time,
             f"{time:.1f} times the time, {memory:.1f} times the memory",
-            "at most 15 and 11",
-            converged(small, large) and time <= 15 and memory <= 11,
+            "at most 11 and 11",
+            converged(small, large) and time <= 11 and memory <= 11,
         )
 
 

@@ -10,11 +10,11 @@ from caffe_fem.flow.open_sides import note_drift
 from caffe_fem.flow.simulation import Simulation
 from caffe_fem.flow.site import site_details
 from caffe_fem.messages import note
-from caffe_fem.parameters.fields import is_zero
+from caffe_fem.parameters.fields import Array, is_zero
 from caffe_fem.physics.anisotropy import SMALLEST_ENHANCEMENT
 from caffe_fem.transport.age import OLDEST
-from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 from caffe_fem.transport.fabric.enhancement import RESOLVED_SPREAD
+from caffe_fem.transport.points import Points
 
 _FASTEST_GLACIER = 1e5  # m/yr, well above any surge
 _TOO_SHARP = 0.05  # negative mass at which a2 is off by about 0.01
@@ -62,16 +62,16 @@ def details(simulation: Simulation) -> dict[str, Any]:
     return found | flow.stokes.details() | site_details(flow)
 
 
-def sharp_share(fabric: CarriedFabric) -> float:
+def sharp_share(points: Points, negative_mass: Array) -> float:
     """Of the ice whose fabric the sphere mesh does not resolve, or 0 if that is slight."""
-    share = fabric.points.mean(fabric.negative_mass() > _TOO_SHARP)
+    share = points.mean(negative_mass > _TOO_SHARP)
     return share if share > 0.02 else 0.0
 
 
 def _fabric_details(flow: Coupling, is_steady: bool) -> dict[str, Any]:
     points, model, sphere = flow.points, flow.problem.fabric, flow.fabric.representation.sphere
     negative = flow.fabric.negative_mass()
-    if sphere and (sharp := sharp_share(flow.fabric)):
+    if sphere and (sharp := sharp_share(points, negative)):
         at = flow.domain.variables(points.reference)
         depth = points.mean((negative > _TOO_SHARP) * at["depth"] / at["thickness"]) / sharp
         cure = 'fabric.model = "exact"' if is_zero(model.migration_rate) else "more cells"

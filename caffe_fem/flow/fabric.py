@@ -222,7 +222,9 @@ class Fabric:
         self._changed()
 
     def _note_sharp_peaks(self) -> None:
-        if not self._is_doubted and (share := sharp_share(self._carried)):
+        if self._is_doubted:
+            return
+        if share := sharp_share(self._points, self._carried.negative_mass()):
             self._is_doubted = True
             note(
                 f"In {share:.0%} of the ice the fabric is sharper than the meshes resolve, and its "

@@ -105,3 +105,14 @@ def test_the_iterative_solver_factors_a_wide_periodic_coarse_level_on_two_ranks(
     changes = {"solver.linear": "iterative", "time": None}
     result = caffe_fem.run(case, shared_path, overrides=changes, figures=False)
     assert result.converged and result.summary["counts"]["krylov"] < 40
+
+
+def test_most_automatic_time_steps_take_one_picard_step_and_lose_nothing(tmp_path):
+    changes = {"time": {"end": 8000}, "geometry.cells": [2, 6]}
+    quick = run(SPREADING, tmp_path / "quick", changes)
+    exact = run(SPREADING, tmp_path / "exact", changes | {"solver.tolerance": 1e-8})
+    steps = quick.summary["time"]["steps"]
+    assert quick.summary["iterations"] < 1.6 * steps < 2.5 * steps < exact.summary["iterations"]
+    found, expected = (caffe_fem.core(each.folder, 900) for each in (quick, exact))
+    assert found["a_zz"] == pytest.approx(expected["a_zz"], abs=5e-4)
+    assert found["vx"] == pytest.approx(expected["vx"], abs=1e-3 * expected["vx"].max())

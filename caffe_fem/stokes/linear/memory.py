@@ -5,7 +5,7 @@ import math
 # Unknowns of velocity and pressure to a cell, in a large mesh.
 _UNKNOWNS = {"triangle": 4.55, "quadrilateral": 9.1, "tetrahedron": 4.9, "hexahedron": 26.0}
 # Peak bytes to an unknown, fitted to runs of 5 000 to 300 000 unknowns.
-_ITERATIVE = {"triangle": 1550, "quadrilateral": 1750, "tetrahedron": 3650, "hexahedron": 3000}
+_ITERATIVE = {"triangle": 1550, "quadrilateral": 1750, "tetrahedron": 3650, "hexahedron": 2300}
 _DIRECT = {"triangle": 2400, "quadrilateral": 2500, "tetrahedron": 7600, "hexahedron": 9800}
 _USUAL_SIZE = 25_000  # the unknowns at which `_DIRECT` holds
 _LIBRARIES = 10 << 20

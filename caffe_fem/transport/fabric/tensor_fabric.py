@@ -15,7 +15,7 @@ from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
 _UPPER = np.triu_indices(5)
 _PLACES = np.zeros((5, 5), dtype=int)
 _PLACES[_UPPER] = _PLACES.T[_UPPER] = np.arange(15)
-_EYE, _SQUARINGS = np.eye(5), 3
+_EYE, _SQUARINGS = np.eye(5), 4
 
 
 class TensorFabric(CarriedFabric):
