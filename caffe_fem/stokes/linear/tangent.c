@@ -1,4 +1,4 @@
-/* The viscous block of the linearised Stokes equations: its product with a vector, and its matrices.
+/* The viscous block of the linearised Stokes equations: its product, and its matrices.
  *
  * Set when compiling: DIM, NODES, VERTICES and POINTS of a cell; TUBE (1 in a flow tube, whose
  * tensors are 3 x 3 with y across the section); and GROUP, the nodes that one matrix couples.
@@ -154,9 +154,10 @@ void multiply(int64_t count, const Cell cells[], const int32_t nodes[][NODES], c
             strip sums[DIM][AT_ONCE] = {0};
             for (int r = 0; r < TERMS; r++)
                 for (int q = 0; q < POINTS; q++)
-                    UNROLLED for (int s = 0; s < AT_ONCE; s++) UNROLLED for (int a = 0; a < DIM; a++)
-                        if (first + s < NODE_STRIPS)
-                            sums[a][s] += ((const double *)loads[a][r])[q] * tests[r][q][first + s];
+                    UNROLLED for (int s = 0; s < AT_ONCE; s++)
+                        UNROLLED for (int a = 0; a < DIM; a++)
+                            if (first + s < NODE_STRIPS)
+                                sums[a][s] += ((double *)loads[a][r])[q] * tests[r][q][first + s];
             UNROLLED for (int s = 0; s < AT_ONCE; s++) UNROLLED for (int a = 0; a < DIM; a++)
                 found[a][first + s] = sums[a][s];
         }
@@ -212,11 +213,12 @@ static inline void set_column(strip stiffness[STRAINS][STRAINS][STRIPS],
             pair sum = {0};
             UNROLLED for (int lane = 0; lane < LANES; lane += 2)
                 sum += (pair){work[lane], work[lane + 1]};
-            matrix[node * DIM + b][i * DIM + a] = matrix[i * DIM + a][node * DIM + b] = sum[0] + sum[1];
+            const int row = i * DIM + a, column = node * DIM + b;
+            matrix[row][column] = matrix[column][row] = sum[0] + sum[1];
         }
 }
 
-/* The symmetric part's matrix for each group of each cell. `shapes` lists the nodes group by group. */
+/* The symmetric part's matrix for each group of each cell. `shapes` goes group by group. */
 void assemble(int64_t count, const Cell cells[], const Shapes shapes,
               double matrix[][GROUPS][SIZE][SIZE])
 {
@@ -227,8 +229,8 @@ void assemble(int64_t count, const Cell cells[], const Shapes shapes,
         for (int m = 0; m < STRAINS; m++)
             for (int n = 0; n < STRAINS; n++)
                 for (int s = 0; s < STRIPS; s++)
-                    stiffness[m][n][s] =
-                        (widened(cells[c].stiffness[m][n], s) + widened(cells[c].stiffness[n][m], s)) / 2;
+                    stiffness[m][n][s] = (widened(cells[c].stiffness[m][n], s) +
+                                          widened(cells[c].stiffness[n][m], s)) / 2;
         for (int g = 0; g < GROUPS; g++) {
             for (int i = 0; i < GROUP; i++)
                 for (int s = 0; s < STRIPS; s++) {

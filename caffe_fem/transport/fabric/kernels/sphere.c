@@ -94,7 +94,8 @@ static double take_step(const Problem *p, Cell *cell, const singles *steps) {
 /* The error if advection alone had to absorb the residual; cheap, as it needs no factors. */
 static double rough_error(const Problem *p, const Cell *cell, const lanes *residual) {
   lanes sum = ZERO;
-  for (int64_t i = 0; i < p->size; i++) EACH_PART PART(sum) += PART(residual[i]) * PART(residual[i]);
+  for (int64_t i = 0; i < p->size; i++)
+    EACH_PART PART(sum) += PART(residual[i]) * PART(residual[i]);
   double squared = 0;
   for (int q = 0; q < POINTS; q++)
     squared += sum[q] / (cell->advection[q][q] * cell->advection[q][q] + 1e-300);

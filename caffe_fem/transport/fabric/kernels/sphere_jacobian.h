@@ -43,7 +43,8 @@ static double dot(int64_t n, const singles *a, const singles *b) {
   for (; i + 4 <= n; i += 4)
     for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
   for (; i < n; i++) sums[0] += a[i] * b[i];
-  return total(__builtin_convertvector(sums[0] + sums[1] + sums[2] + sums[3], lanes)) / (n * POINTS);
+  const singles sum = sums[0] + sums[1] + sums[2] + sums[3];
+  return total(__builtin_convertvector(sum, lanes)) / (n * POINTS);
 }
 
 static void set_jacobian(const Problem *p, const Cell *cell, const Operator *o, Jacobian *j) {
@@ -60,7 +61,8 @@ static void set_jacobian(const Problem *p, const Cell *cell, const Operator *o, 
 
 /* With caution 0 this is Newton's linearisation of migration. With caution 1 it is inverse
    iteration, which is slower but cannot be drawn to a solution that is not positive. */
-static void linearise(const Problem *p, const Cell *cell, Operator *o, Jacobian *j, double caution) {
+static void linearise(const Problem *p, const Cell *cell, Operator *o, Jacobian *j,
+                      double caution) {
   const lanes rate = set_gain(p, cell, o);
   singles growth;
   set_rounded(&growth, j->scale * (1 - caution), &rate);
@@ -132,7 +134,8 @@ static void order_directions(const Problem *p, const Cell *cell, Jacobian *j) {
       const int i = j->stack[depth], slot = ++j->next_slot[i], *ring = p->rings + i * RING;
       if (slot == RING) {
         int level = 0;
-        for (int r = 1; r < RING; r++) level = j->level[ring[r]] > level ? j->level[ring[r]] : level;
+        for (int r = 1; r < RING; r++)
+          if (j->level[ring[r]] > level) level = j->level[ring[r]];
         j->level[i] = level + 1;
         first_of[level + 2]++, depth--;
       } else if (inflow[i * RING + slot] && !j->next_slot[ring[slot]]) {

@@ -122,7 +122,8 @@ static void set_residual(const Problem *p, const Cell *cell, Operator *o) {
       part face = weights[0] * PART(f[c.from]);
       for (int r = 1; r < RING; r++) face += weights[r] * PART(f[ring[r]]);
       if (o->upwind > 0) face += o->upwind * (PART(f[c.from]) - face);
-      moved[h] = PART(o->flux[k]) * face + conductance * (PART(diffused[c.from]) - PART(diffused[c.to]));
+      const part fall = PART(diffused[c.from]) - PART(diffused[c.to]);
+      moved[h] = PART(o->flux[k]) * face + conductance * fall;
     }
     EACH_PART PART(residual[c.from]) -= moved[h], PART(residual[c.to]) += moved[h];
   }

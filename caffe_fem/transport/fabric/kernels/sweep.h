@@ -63,7 +63,8 @@ static double solve_cell(const Problem *, Cell *, Workspace *, double tolerance,
 /* Part h of the numbers that an array holds for a cell's points. */
 static inline part load(const double *from, int h) {
   part value = {0};
-  memcpy(&value, from + h * WIDTH, 8 * (POINTS % WIDTH && h == POINTS / WIDTH ? POINTS % WIDTH : WIDTH));
+  const int is_short = POINTS < LANES && h == POINTS / WIDTH; /* the last of a triangle's */
+  memcpy(&value, from + h * WIDTH, 8 * (is_short ? POINTS % WIDTH : WIDTH));
   return value;
 }
 
@@ -145,7 +146,8 @@ static void load_cell(const Problem *p, int64_t c, Cell *cell) {
     if (p->neighbours[face] < 0 || sum_of(block) == 0) continue;
     const double *upstream = p->values + p->neighbours[face] * stride;
     lanes *restrict known = cell->known;
-    for (int64_t i = 0; i < n; i++) EACH_PART PART(known[i]) += times(block, upstream + i * POINTS, h);
+    for (int64_t i = 0; i < n; i++)
+      EACH_PART PART(known[i]) += times(block, upstream + i * POINTS, h);
   }
 }
 
