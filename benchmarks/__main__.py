@@ -1,7 +1,7 @@
 """Time caffe-fem beside its peers, and print the results as Markdown. Run it on an idle machine.
 
 Elmer/Ice is found through ELMER_HOME or PATH, its MPI launcher through ELMER_MPIEXEC, and specfab
-through SPECFAB_PYTHON.
+through SPECFAB_PYTHON. CAFFE_FEM_BASELINE may name a checkout of another version to compare with.
 """
 
 import argparse

@@ -32,7 +32,10 @@ class Failed(Exception):
 
 @dataclass(frozen=True)
 class Measurement:
-    """One process from start to exit. `peak_bytes` is that of its largest process."""
+    """One process from start to exit. `peak_bytes` is that of its largest process.
+
+    Linux starts a child's peak at this process's own, so a small run's may be overstated.
+    """
 
     seconds: float
     cpu_seconds: float

@@ -162,8 +162,12 @@ def at_equal_error(site: Site, settings: ElmerSettings, folder: Path, ranks: int
 
 
 def divide(folder: Path) -> Iterator[Row]:
-    for settings in ElmerSettings((80, 32), 500.0, 1.0), ElmerSettings((160, 64), 250.0, 0.3):
+    # With a diffusion of 0.25 or less, Elmer/Ice broke down in every run that we tried.
+    for settings in ElmerSettings((80, 32), 500.0, 1.0), ElmerSettings((120, 64), 250.0, 0.4):
         yield at_equal_error(FLOWLINE, settings, folder / str(settings.cells[0]))
+    finer, reference = (timed_run(FLOWLINE.job.on(*n)) for n in [(100, 16), FLOWLINE.reference])
+    error = abs(our_a2(FLOWLINE, finer) - our_a2(FLOWLINE, reference)).max()
+    yield Row("the same on 100 x 16 cells", finer.time.with_error(f"a2 off by {error:.2g}"))
 
 
 def quarter_dome(folder: Path) -> Iterator[Row]:
