@@ -11,4 +11,5 @@ export CC="env -u LD_PRELOAD gcc -g -fsanitize=address,undefined -fno-sanitize-r
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     .venv/bin/python -m pytest --capture=sys -k 'not 2-ranks and not 3-ranks' "$@" \
     tests/cores/test_pathlines.py tests/flow/test_fabric.py tests/flow/test_safeguards.py \
-    tests/flow/test_laws.py tests/stokes/test_newton.py tests/stokes/test_manufactured.py
+    tests/flow/test_laws.py tests/stokes/test_newton.py tests/stokes/test_manufactured.py \
+    tests/stokes/test_tangent.py
