@@ -30,7 +30,7 @@ _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 1.5, 5.7, 4.7
 # Shares of what the solvers need:
 _GIVEN_FLOW = 0.1  # of the Stokes solver's
 _COLUMN_INFLOW = 0.73  # of the fabric's
-_COMPANIONS = 1.35  # of all; the runs behind the error bars include one on twice the cells
+_COMPANIONS = 1.45  # of all; the runs behind the error bars include one on twice the cells
 
 
 def expected_bytes(
@@ -49,7 +49,7 @@ def expected_bytes(
         mirrored = cell_type in ("triangle", "quadrilateral") and is_mirror_symmetric(model.a2)
         size = flow_sphere(model, mirrored).size
     per_point = _BYTES_PER_POINT + 8 * size * copies
-    if model.model != "isotropic" or problem.heat:
+    if (model.model != "isotropic" and not problem.velocity) or problem.heat:
         per_point += _COUPLING_BYTES_PER_POINT
     stokes = stokes_bytes(cell_type, cells, layers, problem.solver.linear)
     solvers = stokes * (_GIVEN_FLOW if problem.velocity else 1)

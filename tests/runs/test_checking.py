@@ -142,16 +142,17 @@ def test_the_expected_memory_follows_what_the_run_must_hold(write):
     from caffe_fem.flow.memory import expected_bytes
 
     case = write(
-        'kind = "flow"\ngeometry = { x = [0, 2e4], bed = 0, surface = 1e3, cells = [200, 30] }',
+        'kind = "flow"\n[geometry]\n'
+        'x = [0, 2e4]\nbed = 0\nsurface = "1e3 - 0.01 * x"\ncells = [200, 30]',
         "slab.toml",
     )
     for keys, errors, peak in [
-        ([], False, 370),
-        ([], True, 698),
-        (["fabric.model=isotropic"], True, 466),
-        (["velocity.vx=5"], False, 245),
-        (["time.end=2"], False, 467),
-        (["time.end=2", "fabric.inflow=column"], False, 609),
+        ([], False, 338),
+        ([], True, 632),
+        (["fabric.model=isotropic"], True, 476),
+        (["velocity.vx=5"], False, 214),
+        (["time.end=2"], False, 481),
+        (["time.end=2", "fabric.inflow=column"], False, 603),
     ]:
         problem = load_case(case, keys).problem
         expected = expected_bytes(problem, "quadrilateral", 6000, 30, 1, errors)
