@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,14 @@ from caffe_fem.errors import CaffeError
 
 _NATIVE = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"
 _FLAGS = ("-O3", _NATIVE, "-fno-math-errno", "-fPIC", "-shared")
+_C_TYPES = {
+    "double": ctypes.c_double,
+    "float": ctypes.c_float,
+    "int": ctypes.c_int,
+    "int32_t": ctypes.c_int32,
+    "int64_t": ctypes.c_int64,
+    "uint8_t": ctypes.c_uint8,
+}
 
 
 def c_compiler() -> list[str]:
@@ -68,23 +77,43 @@ def cached_library(
 
 
 def compile_c(source: Path, defines: Mapping[str, int] | None = None) -> ctypes.CDLL:
-    """Compile a C file for this processor, with exact arithmetic. Not collective."""
+    """Compile a C file for this processor, with exact arithmetic. Not collective.
+
+    Its functions take numbers and NumPy arrays, whose types are checked against their signatures.
+    """
     text = source.read_text(encoding="utf-8")
     for name in re.findall(r'^#include "(.+)"', text, re.MULTILINE):
         text = text.replace(f'#include "{name}"', (source.parent / name).read_text("utf-8"))
     macros = "".join(f"#define {name} {int(value)}\n" for name, value in (defines or {}).items())
-    return cached_library(source.stem, macros + text, lambda: macros + text, ())
+    library = cached_library(source.stem, macros + text, lambda: macros + text, ())
+    aliases = {name: base for base, name in re.findall(r"^typedef (\w+) (\w+)", text, re.MULTILINE)}
+    for name, listed in re.findall(r"^(?:void|int) (\w+)\(([^)]+)\)", text, re.MULTILINE):
+        parameters = [] if listed == "void" else listed.split(",")
+        getattr(library, name).argtypes = [_argument_type(each, aliases) for each in parameters]
+    return library
 
 
-def call(function: Any, *arguments: Any) -> Any:
-    """Pass whole numbers as int64_t, others as double, and arrays or None as pointers."""
-    kept = [np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments]
-    return function(*map(_to_c, kept))
+def _argument_type(parameter: str, aliases: Mapping[str, str]) -> Any:
+    base = parameter.replace("const ", "").split()[0]
+    if base in _C_TYPES and not re.search(r"[*[]", parameter):
+        return _C_TYPES[base]
+    element = _C_TYPES.get(aliases.get(base, base))
+    return _ArrayOf(np.dtype(element) if element else None, is_written="const " not in parameter)
 
 
-def _to_c(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.__array_interface__["data"][0])
-    if value is None:
-        return None
-    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+@dataclass(frozen=True)
+class _ArrayOf:
+    element: np.dtype | None  # None for a struct, which is not checked
+    is_written: bool
+
+    def from_param(self, value: Any) -> Any:
+        """An array that is only read may be copied into the right type and order."""
+        if not isinstance(value, np.ndarray):
+            return ctypes.c_void_p.from_param(value)
+        wanted = value.dtype if self.element is None else self.element
+        array = value.astype(wanted, order="C", casting="same_kind", copy=False)
+        if self.is_written and array is not value:
+            raise TypeError(f"the kernel writes to a contiguous array of {wanted}")
+        pointer = ctypes.c_void_p(array.__array_interface__["data"][0])
+        vars(pointer)["array"] = array  # a copy must outlive the call
+        return pointer

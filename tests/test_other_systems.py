@@ -23,6 +23,7 @@ caffe_fem.advance_parcels([0, 1], np.eye(3, k=2)[None, None], fabric=fabric)
 """
 KERNELS = [
     ("sphere/batch.c", ""),
+    ("sphere/harmonics.c", ""),
     *(
         (f"transport/fabric/kernels/{name}.c", f"POINTS={n}")
         for name in ("sphere", "exact")

@@ -1,19 +1,6 @@
 /* The equation of equation.py for LANES parcels at once, one to each lane of a vector. */
 
-#include <math.h>
-#include <stdint.h>
-
-#if defined(__AVX512F__)
-#define LANES 16
-#elif defined(__AVX__)
-#define LANES 8
-#else
-#define LANES 4
-#endif
-int lane_count(void) { return LANES; }
-
-typedef float lanes __attribute__((vector_size(4 * LANES)));
-typedef int32_t lane_mask __attribute__((vector_size(4 * LANES)));
+#include "lanes.h"
 
 typedef struct {
   int32_t ring[7], target[6];
@@ -30,13 +17,7 @@ typedef struct { lanes turning[9], form[15], diffusion, migration; } Segment;
 typedef struct { lanes moments[15], negative_mass; } Record;
 typedef struct { lanes flux[6], spread, decay; } Coefficients;
 
-static const lanes ZERO = {0};
 static const float TINY = 1e-25f; /* added to f, to keep it from the slow subnormal numbers */
-
-static inline lanes larger(lanes a, lanes b) {
-  lane_mask first = a > b;
-  return (lanes)((first & (lane_mask)a) | (~first & (lane_mask)b));
-}
 
 /* Fill a segment's coefficients, and return the steps that its stiffest parcel needs. */
 static int prepare(int size, const Direction *mesh, const Constants *given,
@@ -59,9 +40,7 @@ static int prepare(int size, const Direction *mesh, const Constants *given,
                             given->diffusion_stiffness * at->diffusive_loss * spread);
   }
   loss = larger(loss + segment->migration, given->migration_stiffness * segment->migration);
-  float stiffness = 0;
-  for (int lane = 0; lane < LANES; lane++) stiffness = fmaxf(stiffness, loss[lane]);
-  return (int)ceilf(stiffness);
+  return (int)ceilf(largest(loss));
 }
 
 /* Scale f to unit mass, and find what its sums decide: 1 less the faces' blend, and Gamma s. */

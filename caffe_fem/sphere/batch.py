@@ -5,6 +5,7 @@ take the same number of steps through a segment, so they should be of like cost.
 """
 
 import ctypes
+import math
 from functools import cache
 from pathlib import Path
 
@@ -56,10 +57,8 @@ def advance(
     """
     library, count, size = kernel(), len(turning), sphere.size
     assert library is not None
-    segments = _vectors(len(kept), 26)
-    parts = turning.reshape(count, -1, 9), form, diffusion[..., None], migration[..., None]
-    segments[..., :count] = np.moveaxis(np.concatenate(parts, axis=-1), 0, -1)
-    distribution, records = _vectors(size), _vectors(int(kept.sum()), 16)
+    segments = interleaved(turning, form, diffusion, migration)
+    distribution, records = vectors(size), vectors(int(kept.sum()), 16)
     distribution[:] = 1
     distribution.T[:count] = start
     constants = [
@@ -70,16 +69,26 @@ def advance(
         equation.BLEND_END,
         hardness_offset or 0.0,
     ]
-    given = _directions(sphere), np.array(constants, np.float32), segments, kept.astype(np.uint8)
-    arrays = (*given, distribution, _vectors(2, size), _vectors(size, 8), records)
-    library.advance(size, len(kept), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    given = _directions(sphere), np.array(constants, np.float32), segments, kept
+    library.advance(
+        size, len(kept), *given, distribution, vectors(2, size), vectors(size, 8), records
+    )
     found = np.moveaxis(records, -1, 0)[:count]
     return found[..., :15], found[..., 15], distribution.T[:count]
 
 
-def _vectors(*shape: int) -> Singles:
+def interleaved(*parts: Array) -> Singles:
+    """From arrays of (parcels, segments, ...) to a row of vectors for each segment."""
+    count, length = parts[0].shape[:2]
+    rows = np.concatenate([part.reshape(count, length, -1) for part in parts], -1, dtype="f4")
+    found = vectors(*rows.shape[1:])
+    found[..., :count] = rows.transpose(1, 2, 0)
+    return found
+
+
+def vectors(*shape: int) -> Singles:
     """Zeroed, and aligned as the kernel needs them."""
-    size = int(np.prod(shape)) * lanes()
+    size = math.prod(shape) * lanes()
     spare = np.zeros(size + lanes(), np.float32)
     first = -spare.ctypes.data % (4 * lanes()) // 4
     return spare[first : first + size].reshape(*shape, lanes())

@@ -27,7 +27,7 @@ MIGRATION_STIFFNESS = 4.0  # for each unit of Gamma; accuracy sets this one
 BLEND_START, BLEND_END = 0.1, 0.3  # negative masses between which the faces turn upwind
 
 _A2, _A4 = moments.a2_of(np.eye(15)), moments.a4_of(np.eye(15))
-_SHEAR_FORM = 5 * (np.einsum("mil,jk->mijkl", _A2, np.eye(3)) - _A4).reshape(15, 81).T
+SHEAR_FORM = 5 * (np.einsum("mil,jk->mijkl", _A2, np.eye(3)) - _A4).reshape(15, 81).T
 _MASS_FORM = np.einsum("mii->m", _A2)
 
 
@@ -36,7 +36,7 @@ def deformability_form(strain_rate: Array) -> Array:
     entries = strain_rate.reshape(*strain_rate.shape[:-2], 9)
     size = np.sum(entries**2, axis=-1, keepdims=True)
     pairs = (entries[..., :, None] * entries[..., None, :]).reshape(*entries.shape[:-1], 81)
-    return np.where(size > 1e-200, pairs @ _SHEAR_FORM / np.maximum(size, 1e-200), _MASS_FORM)
+    return np.where(size > 1e-200, pairs @ SHEAR_FORM / np.maximum(size, 1e-200), _MASS_FORM)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from itertools import combinations_with_replacement, product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
 
@@ -59,7 +60,7 @@ def realisable(moments: Array) -> Array:
     true moments lie in that convex set, so projecting onto it moves no further from them.
     """
     result = np.array(moments, dtype=float).reshape(-1, 15)
-    bad = np.linalg.eigvalsh(_as_matrix(result))[:, 0] < -1e-12
+    bad = ~_is_positive(_as_matrix(result) + 1e-12 * np.eye(6))
     mended = result[bad]
     for _ in range(30 if bad.any() else 0):
         values, vectors = np.linalg.eigh(_as_matrix(mended))
@@ -74,3 +75,14 @@ def realisable(moments: Array) -> Array:
 
 def _as_matrix(moments: Array) -> Array:
     return (moments @ _TO_MATRIX).reshape(-1, 6, 6)
+
+
+def _is_positive(matrices: Array) -> NDArray[np.bool_]:
+    """Whether each is positive definite, by its pivots. Its eigenvalues would take far longer."""
+    rest, is_positive = matrices.T.copy(), np.ones(len(matrices), dtype=bool)
+    while len(rest):
+        is_positive &= ~(rest[0, 0] <= 0)
+        rest = rest[1:, 1:] - rest[1:, :1] * (
+            rest[:1, 1:] / np.where(is_positive, rest[0, 0], np.inf)
+        )
+    return is_positive

@@ -12,6 +12,7 @@ from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.tensor_laws import (
     fluidity_spectrum,
     from_spectrum,
+    has_tensor_law,
     tensor_enhancement,
     tensor_stress,
 )
@@ -70,7 +71,7 @@ class ParcelHistory:
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array] | None:
-        is_tensor = self.ice.flow_law != "caffe" and self.feedback
+        is_tensor = has_tensor_law(self.ice, self.feedback)
         return fluidity_spectrum(self.ice, self.a2, self.a4) if is_tensor else None
 
     @cached_property

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from caffe_fem.case.arguments import checked_material
+from caffe_fem.cores.parcels.batches import in_harmonics, in_own_model
 from caffe_fem.cores.parcels.history import ParcelHistory
-from caffe_fem.cores.parcels.segments import START, Segments, follow
+from caffe_fem.cores.parcels.segments import Segments, follow
 from caffe_fem.errors import InputError
 from caffe_fem.messages import note
 from caffe_fem.parameters.fabric import FabricModel
@@ -13,14 +14,11 @@ from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.ice import Ice
 from caffe_fem.physics.algebra import in_three_dimensions
 from caffe_fem.physics.ice_state import given_temperature
-from caffe_fem.sphere import batch, equation, moments, rates
+from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.distribution import Distribution
-from caffe_fem.sphere.given_fabric import given_distribution
-from caffe_fem.sphere.mesh import Sphere
-from caffe_fem.sphere.resolution import Doubt, second_opinion, spacing
+from caffe_fem.sphere.resolution import Doubt, second_opinion
 
 _SEGMENTS_AT_ONCE = 100_000
-_STIFF = 400  # explicit steps to a segment, beyond which implicit ones are cheaper
 _COLDEST = -150.0
 
 
@@ -56,7 +54,8 @@ def advance_parcels(
     found = np.empty((count, len(rows), 15))
     strain, negative_mass, difference = np.zeros((3, count, len(rows)))
     strain_rate = np.empty((count, len(rows), 3, 3))
-    sphere, densities = rates.sphere_of(fabric), []
+    sphere = rates.sphere_of(fabric)
+    densities: list[list[Array]] = []
 
     size = 64 * max(_SEGMENTS_AT_ONCE // (64 * intervals), 1)
     for block in (slice(first, first + size) for first in range(0, count, size)):
@@ -65,12 +64,21 @@ def advance_parcels(
         segments = Segments.of(fabric, durations, gradients[block], at)
         strain[block, 1:] = np.cumsum(segments.strain, axis=1)[:, rows[1:] - 1]
         strain_rate[block] = _leading_up(segments.strain_rate, durations, rows)
-        found[block], negative_mass[block] = _followed(fabric, segments, rows)
-        for parcel in range(len(durations) if distribution else 0):
-            densities.append(follow(fabric, segments[parcel], rows, rows.tolist())[2])
+        if distribution:
+            each = [follow(fabric, segments[n], rows, rows.tolist()) for n in range(len(durations))]
+            found[block], negative_mass[block], pictures = zip(*each, strict=True)
+            densities += pictures
+            left = np.arange(len(durations))
+        else:
+            found[block], left = in_harmonics(fabric, segments, rows)
+        if not len(left):
+            continue
+        segments, parcels = segments[left], block.start + left
+        if not distribution:
+            found[parcels], negative_mass[parcels] = in_own_model(fabric, segments, rows)
         if fabric.model == "sphere" and (other := second_opinion(fabric, segments.outgrow(sphere))):
-            theirs = _followed(other, segments, rows)[0]
-            difference[block] = abs(moments.a2_of(found[block] - theirs)).max(axis=(2, 3))
+            theirs = in_own_model(other, segments, rows)[0]
+            difference[parcels] = abs(moments.a2_of(found[parcels] - theirs)).max(axis=(2, 3))
 
     if (doubt := Doubt(fabric, negative_mass, difference)).rows.any():
         note(doubt.note(f"in {doubt.rows.any(axis=1).sum()} of {count} parcels"))
@@ -92,48 +100,6 @@ def _leading_up(strain_rate: Array, durations: Array, rows: NDArray) -> Array:
     latest = np.where(lasting, np.arange(durations.shape[1]), lasting.argmax(axis=1)[:, None])
     latest = np.maximum.accumulate(latest, axis=1)[:, np.maximum(rows - 1, 0)]
     return strain_rate[np.arange(len(latest))[:, None], latest]
-
-
-def _followed(fabric: FabricModel, segments: Segments, rows: NDArray) -> tuple[Array, Array]:
-    """The moments and the negative mass at the rows, from the kernel where that pays."""
-    if fabric.model != "sphere":
-        return follow(fabric, segments, rows)[:2]
-    sphere = rates.sphere_of(fabric)
-    start = given_distribution(fabric.a2, START, sphere)
-    count, intervals = segments.strain.shape
-    found, negative_mass = np.empty((count, len(rows), 15)), np.zeros((count, len(rows)))
-    found[:, 0] = start @ sphere.moment_table
-    kept = np.isin(np.arange(1, intervals + 1), rows)
-
-    cost = _explicit_steps(segments, fabric, sphere).sum(axis=1)
-    by_cost = np.argsort(cost)
-    mild = int((cost <= _STIFF * (intervals + 10)).sum())
-    together, apart = np.split(by_cost, [mild if mild and batch.kernel() else 0])
-    for first in range(0, len(together), batch.lanes()):
-        parcels = together[first : first + batch.lanes()]
-        some = segments[parcels]
-        found[parcels, 1:], negative_mass[parcels, 1:], _ = batch.advance(
-            sphere,
-            start,
-            some.turning,
-            equation.deformability_form(some.strain_rate),
-            some.diffusion,
-            some.migration,
-            rates.hardness_offset(fabric),
-            kept,
-        )
-    for parcel in apart:
-        found[parcel], negative_mass[parcel], _ = follow(fabric, segments[parcel], rows)
-    found /= np.einsum("...ii", moments.a2_of(found))[..., None]
-    return moments.realisable(found), negative_mass
-
-
-def _explicit_steps(segments: Segments, fabric: FabricModel, sphere: Sphere) -> Array:
-    """Roughly how many each segment needs."""
-    hardest = 1 / (rates.hardness_offset(fabric) or 1.0)
-    steps = abs(segments.turning).max(axis=(-1, -2)) / spacing(sphere)
-    steps += 3 * hardest * segments.diffusion / spacing(sphere) ** 2
-    return steps + equation.MIGRATION_STIFFNESS * segments.migration
 
 
 def _checked(

@@ -49,7 +49,7 @@ typedef struct {
 /* The shape functions' derivatives along the reference axes, and then their values. */
 typedef double Shapes[POINTS][NODES][DIM + 1];
 
-int64_t cell_bytes(void) { return sizeof(Cell); }
+int cell_bytes(void) { return sizeof(Cell); }
 
 static void lay_out(const Shapes shapes, strip table[STRIPS][NODES][TERMS])
 {
@@ -178,18 +178,6 @@ void multiply_facets(int64_t facets, int64_t size, const int32_t nodes[][size],
                 for (int a = 0; a < DIM; a++)
                     for (int b = 0; b < DIM; b++)
                         force[nodes[f][i]][a] += blocks[f][i][j][a][b] * velocity[nodes[f][j]][b];
-}
-
-void project_vector(int64_t count, const int64_t nodes[], const double projector[][DIM][DIM],
-                    double vector[][DIM])
-{
-    for (int64_t i = 0; i < count; i++) {
-        double kept[DIM] = {0};
-        for (int a = 0; a < DIM; a++)
-            for (int b = 0; b < DIM; b++)
-                kept[a] += projector[i][a][b] * vector[nodes[i]][b];
-        memcpy(vector[nodes[i]], kept, sizeof kept);
-    }
 }
 
 /* The column of the component b at one node down to the diagonal, and its mirror image. */

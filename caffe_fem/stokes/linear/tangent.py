@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.reference import Indices
-from caffe_fem.jit import call, compile_c
+from caffe_fem.jit import compile_c
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.boundaries.constraints import Constraints
@@ -67,8 +67,7 @@ class Tangent:
 
     def linearise(self, state: Linearisation) -> None:
         interior = self._interior
-        call(
-            self._whole.linearise,
+        self._whole.linearise(
             *(len(self._cells), (1 - 1 / state.exponent) / 2),
             *(interior.inverse_jacobians, interior.widening, interior.weights, state.viscosity),
             *(state.estimate, state.direction, state.tangent, self._cells),
@@ -81,15 +80,13 @@ class Tangent:
             vector.array.reshape(-1, self._domain.dimension)
             for vector in (self._velocity, self._force)
         )
-        fixed = len(self._constraints.nodes), self._constraints.nodes, self._constraints.projectors
-        call(self._whole.project_vector, *fixed, velocity)
+        self._constraints.project(velocity)
         force[:] = 0
-        cells = len(self._cells), self._cells, self._nodes.of_cells.astype(np.int32, copy=False)
-        call(self._whole.multiply, *cells, self._shapes, velocity, force)
+        cells = len(self._cells), self._cells, self._nodes.of_cells
+        self._whole.multiply(*cells, self._shapes, velocity, force)
         for face, blocks in self._facets:
-            nodes = face.nodes.astype(np.int32, copy=False)
-            call(self._whole.multiply_facets, *nodes.shape, nodes, blocks, velocity, force)
-        call(self._whole.project_vector, *fixed, force)
+            self._whole.multiply_facets(*face.nodes.shape, face.nodes, blocks, velocity, force)
+        self._constraints.project(force)
         result.zeroEntries()
         self._scatter.scatter(self._force, result, addv=True, mode=True)
 
@@ -111,14 +108,14 @@ class Tangent:
         for first in range(0, len(self._cells), batch):
             cells = self._cells[first : first + batch]
             matrices, coarse = room[: len(cells) * len(groups)], coarse_room[: len(cells)]
-            call(kernels.assemble, len(cells), cells, shapes, matrices)
+            kernels.assemble(len(cells), cells, shapes, matrices)
             for face, blocks in self._facets:
                 span = slice(*np.searchsorted(face.cells, (first, first + batch)))
                 where = face.cells[span] - first, places[face.cell_nodes[span]]
-                call(kernels.add_facets, *where[1].shape, *where, blocks[span], matrices)
+                kernels.add_facets(*where[1].shape, *where, blocks[span], matrices)
             projectors = self.projectors[self._nodes.of_cells[first : first + batch, order]]
             wanted = coarse if coarse_too else None
-            call(kernels.constrain, len(matrices), projectors, self.linear, matrices, wanted)
+            kernels.constrain(len(matrices), projectors, self.linear, matrices, wanted)
             yield first, matrices, coarse
 
     def _kernels(self, group: int) -> ctypes.CDLL:

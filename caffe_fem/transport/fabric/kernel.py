@@ -4,7 +4,6 @@ import ctypes
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,9 +64,6 @@ class Kernel:
     def __init__(self, points: int, sphere: Sphere | None, hardness_offset: float = 0.0) -> None:
         source = Path(__file__).parent / "kernels" / ("sphere.c" if sphere else "exact.c")
         self._sweep = compile_c(source, {"POINTS": points}).sweep
-        pointer, flag = ctypes.c_void_p, ctypes.c_int
-        scalars: list[Any] = [ctypes.c_int64, ctypes.c_double, flag, flag]
-        self._sweep.argtypes = [pointer, pointer, *scalars, pointer, pointer]
         self._sizes = {"size": 6, "hardness_offset": hardness_offset}
         self._tables: dict[str, NDArray] = {}
         if sphere:
@@ -95,7 +91,7 @@ class Kernel:
     def residual(self, equation: Equation, values: Array) -> Array:
         residual = np.empty((len(equation.coefficients), *values.shape[1:]))
         cells = np.arange(len(residual), dtype=np.int32)
-        self._call(equation, values, cells, 0.0, False, False, residual.ctypes.data)
+        self._call(equation, values, cells, 0.0, False, False, residual)
         return residual
 
     def _call(
@@ -106,7 +102,7 @@ class Kernel:
         tolerance: float,
         may_skip: bool,
         cold: bool,
-        residuals: int | None,
+        residuals: Array | None,
     ) -> Array:
         advection = equation.advection
         assert values.flags.c_contiguous and values.dtype == np.float64
@@ -128,7 +124,7 @@ class Kernel:
         problem = _Problem(faces=advection.neighbours.shape[1], **self._sizes, **addresses)
         problem.guards_peaks = equation.is_physical
         tally = np.zeros(3)
-        where = (ctypes.addressof(problem), cells.ctypes.data, len(cells))
-        if self._sweep(*where, tolerance, may_skip, cold, tally.ctypes.data, residuals):
+        where = (ctypes.byref(problem), cells, len(cells))
+        if self._sweep(*where, tolerance, may_skip, cold, tally, residuals):
             raise MemoryError("no memory is left for the fabric's cell solver")
         return tally
