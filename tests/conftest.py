@@ -8,10 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from caffe_fem.runs.launcher import PATIENT_RANKS
+
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start Python a hundred times
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+os.environ.update(PATIENT_RANKS)  # as ranks share their cores with the other tests
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")  # Open MPI
 
 pytest_plugins = ["tests.on_ranks", "tests.small_cases"]

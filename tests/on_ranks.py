@@ -21,12 +21,9 @@ OUTCOMES = os.environ.get("CAFFE_FEM_TEST_OUTCOMES")
 _found = {}
 
 
-def launcher(ranks, shares_cores=True):
-    """Ranks that share cores must give way while they wait. That would slow a single rank."""
+def launcher(ranks):
     beside_python = shutil.which("mpiexec", path=Path(sys.executable).parent)
-    polite = ["env", "MPIR_CVAR_ENABLE_HEAVY_YIELD=1", "MPIR_CVAR_POLLS_BEFORE_YIELD=10"]
-    command = [*polite * shares_cores, beside_python or "mpiexec", "-n", str(ranks)]
-    return command if ranks > 1 else []
+    return [beside_python or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
 
 
 def our_lines(text):
@@ -57,7 +54,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Ranks that share their cores with another worker are ten times slower, so that one waits."""
+    """Ranks that share their cores with another worker waste much time, so that one waits."""
     if not (worker := getattr(item.config, "workerinput", None)):
         return (yield)
     import fcntl  # Windows runs the tests without workers
@@ -96,7 +93,7 @@ def _launch(names, ranks, root):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_XDIST")}
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
-            [*launcher(ranks, shares_cores=ranks > os.cpu_count()), *command, *names],
+            [*launcher(ranks), *command, *names],
             cwd=root,
             env=environment | {"CAFFE_FEM_TEST_OUTCOMES": folder},
             capture_output=True,

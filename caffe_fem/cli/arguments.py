@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from caffe_fem import __version__
-from caffe_fem.runs.launcher import is_mpiexecs_command, launched
+from caffe_fem.runs.launcher import is_mpiexecs_command, rank_and_size
 
 _STATUSES = "Exit status: 0 done, 2 bad input, 3 not converged, 1 any other failure."
 
@@ -16,7 +16,7 @@ class _Parser(argparse.ArgumentParser):
     """Speaks from one rank, and in one line when it refuses."""
 
     def _print_message(self, message: str, file: Any = None) -> None:
-        if not is_mpiexecs_command() or (launched() or (0, 1))[0] == 0:
+        if not is_mpiexecs_command() or rank_and_size()[0] == 0:
             super()._print_message(message, file)
 
     def error(self, message: str) -> NoReturn:

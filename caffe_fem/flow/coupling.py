@@ -15,9 +15,10 @@ from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import FlowProblem
 from caffe_fem.physics.ice_state import isotropic_softness
+from caffe_fem.physics.tensor_laws import has_tensor_law
 from caffe_fem.stokes.laws import BoundLaw, tensor_law
 from caffe_fem.stokes.solver import Stokes
-from caffe_fem.transport.advection import Advection, Faces
+from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.age import Age
 from caffe_fem.transport.carried import Carried, ImplicitStep, Motion, State
 from caffe_fem.transport.fabric.carried_fabric import CarriedFabric
@@ -40,13 +41,13 @@ class Coupling:
         self.seconds: dict[str, float] = defaultdict(float, flow=0.0, fabric=0.0)
         self.counts: Counter[str] = Counter(newton=0, krylov=0)
         self.unsettled = ""  # the inner solve that fell short in the last step, if any
-        self._last_advection: Advection | None = None
+        self._last_motion: Motion | None = None  # of a Picard step that advanced the ice
         self.surface_lookahead = 0.0  # outside time steps, the years of rise that the flow bears
         ice, snow = problem.ice, problem.time.accumulation if problem.time else None
         if ice.stress_smoothing is None and (problem.velocity or ice.flow_law != "caffe"):
             ice = replace(ice, stress_smoothing=0.0)  # only Stokes flow under a scalar E needs it
         acts = problem.fabric.feedback and problem.fabric.model != "isotropic"
-        is_tensor = ice.flow_law != "caffe" and acts
+        is_tensor = has_tensor_law(ice, acts)
         law = (
             tensor_law(fem.Constant(domain.mesh, float(ice.exponent))) if is_tensor else problem.law
         )
@@ -91,7 +92,7 @@ class Coupling:
 
         That is in the steady state, or after `step`, or with all but the velocity and E `held`.
         """
-        self._last_advection = None
+        self._last_motion = None
         if step and self.surface:
             with self.timed("surface"):
                 self.surface.restore(step.start)
@@ -102,7 +103,7 @@ class Coupling:
         motion = self.motion(step, accuracy)
         if not held:
             self.advance(motion, passive=False)
-            self._last_advection = vars(motion).get("advection")
+            self._last_motion = motion
         if not self.fabric.is_passive:
             with self.timed("fabric"):
                 self.fabric.respond(motion)
@@ -124,8 +125,8 @@ class Coupling:
     def advance_passive(self, step: ImplicitStep | None = None) -> None:
         """Right after the last Picard step, whose velocity and mesh still stand."""
         motion = self.motion(step)
-        if self._last_advection:
-            motion.advection, self._last_advection = self._last_advection, None
+        if self._last_motion:
+            motion.advection, self._last_motion = self._last_motion.advection, None
         self.advance(motion, passive=True)
 
     def motion(self, step: ImplicitStep | None = None, accuracy: float = 1e-6) -> Motion:

@@ -12,9 +12,8 @@ from caffe_fem.transport.carried import Carried, ImplicitStep
 
 _INNER_SHARE = 0.02  # inner solves are this much more accurate than the last change
 _NEARLY = 100  # tolerances
-_DISTRUST = (
-    1.15  # a contraction is taken to grow by this in each time step that does not measure it
-)
+# A contraction is taken to grow by this in each time step that does not measure it.
+_DISTRUST = 1.15
 _SLOWEST_TRUSTED = 0.25
 # In tolerances. An automatic time step lands some 40 from the straight line through the last two,
 # so solving it more closely than this would gain nothing.

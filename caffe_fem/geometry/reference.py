@@ -15,6 +15,13 @@ CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _BLOCK = 10_000  # cells whose Jacobians are held at once
 
 
+def jacobian_entries(nodes: Array, gradients: Array) -> Array:
+    """dx_i/dX_j as (i, j, points, cells), the order in which NumPy works on them fastest."""
+    # Differences keep their digits where coordinates are near 1e6.
+    offsets = np.ascontiguousarray((nodes - nodes[:, :1]).T)
+    return np.ascontiguousarray(gradients.transpose(2, 0, 1)) @ offsets[:, None]
+
+
 class ReferenceCell:
     """The nodes, facets and shape functions of one type of cell."""
 
@@ -48,10 +55,7 @@ class ReferenceCell:
 
     def jacobians(self, nodes: Array, points: Array) -> Array:
         """dx_i/dX_j of cells with these nodes, as (cells, points, i, j)."""
-        # Differences keep their digits where coordinates are near 1e6.
-        return np.einsum(
-            "cni,qnj->cqij", nodes - nodes[:, :1], self.gradients(points), optimize=True
-        )
+        return jacobian_entries(nodes, self.gradients(points)).transpose(3, 2, 0, 1)
 
     def integrals(self, nodes: Array) -> Array:
         """The integral of each shape function over each cell, as (cells, nodes)."""

@@ -24,14 +24,16 @@ def evaluate(field: Field, at: Variables, shape: tuple[int, ...] = ()) -> Array:
     else:
         values = field(at) if callable(field) else field
     try:
-        return np.array(np.broadcast_to(values, shape_of(at) + shape), dtype=np.float64)
+        whole, found = shape_of(at) + shape, np.array(values, dtype=np.float64)
+        return found if found.shape == whole else np.array(np.broadcast_to(found, whole))
     except (TypeError, ValueError):
         wanted = " x ".join(map(str, shape)) or "one number"
         raise InputError(f"its function must return {wanted} for each place") from None
 
 
 def shape_of(at: Variables) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(np.shape(values) for values in at.values()))
+    shapes = {np.shape(values) for values in at.values()}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def place_of(at: Variables, index: int, names: Collection[str] | None = None) -> str:

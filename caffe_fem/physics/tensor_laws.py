@@ -131,3 +131,8 @@ def _axes(a2: Array) -> Array:
     preferred = from_spectrum(np.array([0.0, 0.25, 0.5]), own.swapaxes(1, 2))
     axes[tied] = own @ np.linalg.eigh(near[:, None] * _EYE + nearness * preferred)[1]
     return axes.reshape(a2.shape)
+
+
+def has_tensor_law(ice: Ice, feedback: bool) -> bool:
+    """Without the fabric's `feedback`, every law is Glen's."""
+    return ice.flow_law != "caffe" and feedback

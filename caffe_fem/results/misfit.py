@@ -25,17 +25,21 @@ def at_places(along: Array, values: Array, places: Array) -> Array:
     return values[..., below] + (position - below) * np.diff(values)[..., below]
 
 
-def differences(table: Mapping[str, Array], measured: Measurements) -> dict[str, Array]:
-    """The model less the samples within the table, by column. Columns may have leading axes.
-
-    Sonic speeds are compared apart from a constant, as their level is not known well enough.
-    """
+def gaps_of(table: Mapping[str, Array], measured: Measurements) -> dict[str, Array]:
+    """The model less the samples within the table, by column. Columns may have leading axes."""
     along, found = table[measured.along], {}
     for name, values in measured.columns.items():
         if (known := inside(along, measured) & np.isfinite(values)).any():
-            gaps = at_places(along, table[name], measured.places[known]) - values[known]
-            found[name] = gaps - gaps.mean(axis=-1, keepdims=True) * (name == "sonic_vp")
+            found[name] = at_places(along, table[name], measured.places[known]) - values[known]
     return found
+
+
+def differences(table: Mapping[str, Array], measured: Measurements) -> dict[str, Array]:
+    """Those gaps. Sonic speeds lose their mean, as their level is not known well enough."""
+    return {
+        name: gaps - gaps.mean(axis=-1, keepdims=True) * (name == "sonic_vp")
+        for name, gaps in gaps_of(table, measured).items()
+    }
 
 
 def residuals(table: Mapping[str, Array], measured: Measurements) -> list[Array]:

@@ -13,7 +13,7 @@ from typing import Literal
 
 from caffe_fem import __version__
 from caffe_fem.cache import cache_directory
-from caffe_fem.runs.launcher import INSTALL_SOLVER, launched
+from caffe_fem.runs.launcher import INSTALL_SOLVER, rank_and_size
 
 _PATIENCE = 120  # s, for one trial
 
@@ -104,7 +104,7 @@ def _cache() -> Finding:
 
 
 def _launcher() -> Finding:
-    if (size := (launched() or (0, 1))[1]) > 1:
+    if (size := rank_and_size()[1]) > 1:
         return Finding(
             "mpiexec", "ok", f"started {size} processes; run `doctor` without it to try it"
         )

@@ -19,6 +19,11 @@ _MPIEXEC = (
     ("PMI_RANK", "PMI_SIZE"),
 )
 _SRUN = "`srun --mpi=pmix` for Open MPI or `srun --mpi=pmi2` for MPICH"
+# MPICH's ranks spin while they wait. With these they soon sleep, and leave the core to the others.
+PATIENT_RANKS = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "300",
+}
 
 
 def launched() -> tuple[int, int] | None:
@@ -30,6 +35,10 @@ def launched() -> tuple[int, int] | None:
         if rank.isdecimal() and size.isdecimal() and not is_slurms:
             return int(rank), int(size)
     return None
+
+
+def rank_and_size() -> tuple[int, int]:
+    return launched() or (0, 1)
 
 
 def slurm_tasks() -> int:
@@ -55,11 +64,10 @@ def limit_threads() -> None:
     count = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, count)
-    # MPICH's ranks spin while they wait, which starves the others where they outnumber the cores.
     neighbours = os.environ.get("MPI_LOCALNRANKS", "")
     if neighbours.isdecimal() and int(neighbours) > (os.cpu_count() or 1):
-        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-        os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
+        for name, value in PATIENT_RANKS.items():
+            os.environ.setdefault(name, value)
 
 
 def world() -> Comm | None:
@@ -81,7 +89,7 @@ def solver_communicator(comm: Comm | None) -> Comm:
         raise InputError(
             f"a flow run needs the solver, DOLFINx and MPI ({error}); {INSTALL_SOLVER}"
         ) from None
-    if comm is None and everyone.size == 1 and (size := (launched() or (0, 1))[1]) > 1:
+    if comm is None and everyone.size == 1 and (size := rank_and_size()[1]) > 1:
         beside = os.path.join(os.path.dirname(sys.executable), "mpiexec")
         ours = beside if os.path.exists(beside) else "the mpiexec of the MPI that DOLFINx uses"
         raise InputError(

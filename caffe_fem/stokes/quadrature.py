@@ -6,7 +6,7 @@ import numpy as np
 
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.geometry.reference import Indices, jacobian_entries
 from caffe_fem.parameters.boundaries import Constraint, Traction
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.nodes import Nodes
@@ -40,13 +40,6 @@ def inverse_jacobians(domain: Domain, points: Array) -> tuple[Array, Array]:
         determinants = (cofactors[0] * rows[0]).sum(axis=0)
         inverses[cells], sizes[cells] = (cofactors / determinants).T, abs(determinants.T)
     return inverses, sizes
-
-
-def jacobian_entries(nodes: Array, gradients: Array) -> Array:
-    """dx_i/dX_j as (i, j, points, cells), the order in which NumPy works on them fastest."""
-    # Differences keep their digits where coordinates are near 1e6.
-    offsets = np.ascontiguousarray((nodes - nodes[:, :1]).T)
-    return np.ascontiguousarray(gradients.transpose(2, 0, 1)) @ offsets[:, None]
 
 
 def batches(cells: int, points: int) -> list[slice]:

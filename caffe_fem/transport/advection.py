@@ -11,8 +11,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums
+from caffe_fem.geometry.reference import jacobian_entries
 from caffe_fem.parameters.fields import Array
-from caffe_fem.stokes.quadrature import batches, cofactors_of, jacobian_entries
+from caffe_fem.stokes.quadrature import batches, cofactors_of
 from caffe_fem.transport.halo import Halo
 from caffe_fem.transport.points import Points
 

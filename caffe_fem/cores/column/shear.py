@@ -18,6 +18,7 @@ from caffe_fem.physics.tensor_laws import (
     as_vector,
     fluidity_spectrum,
     from_spectrum,
+    has_tensor_law,
     tensor_enhancement,
     tensor_stress,
 )
@@ -74,7 +75,7 @@ class ShearLaw:
 
 
 def shear_law(problem: ColumnProblem) -> ShearLaw:
-    is_tensor = problem.ice.flow_law != "caffe" and problem.fabric.feedback
+    is_tensor = has_tensor_law(problem.ice, problem.fabric.feedback)
     return _TensorShear(problem) if is_tensor else _ScalarShear(problem)
 
 
@@ -97,6 +98,8 @@ class _ScalarShear(ShearLaw):
     def shear_rate(
         self, moments: Array, thinning: Scalar, stress: Scalar, softness: Scalar
     ) -> Array:
+        if not np.any(stress):  # as under a dome
+            return np.zeros(moments.shape[:-1])
         root = self._log_tangent(moments, thinning, stress, softness)[0]
         return 2 * self._size * thinning * np.exp(root) * (stress > 0)
 

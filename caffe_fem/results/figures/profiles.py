@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.output import Measurements
 from caffe_fem.results.figures.style import COLOURS
-from caffe_fem.results.misfit import at_places, inside, misfit
+from caffe_fem.results.misfit import at_places, gaps_of, misfit
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS
 
 _LABELS = {
@@ -71,10 +71,7 @@ def draw_profile(
 
 
 def _sonic_offset(table: Mapping[str, Array], measured: Measurements) -> float:
-    along, speeds = table[measured.along], measured.columns["sonic_vp"]
-    known = inside(along, measured) & np.isfinite(speeds)
-    gaps = at_places(along, table["sonic_vp"], measured.places[known]) - speeds[known]
-    return float(gaps.mean()) if known.any() else 0.0
+    return float(np.mean(gaps_of(table, measured).get("sonic_vp", 0.0)))
 
 
 def _title(table: Mapping[str, Array], measured: Measurements, name: str) -> str:

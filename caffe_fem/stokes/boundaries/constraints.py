@@ -31,7 +31,7 @@ class Constraints:
 
     def project(self, vectors: Array) -> None:
         """Zero the fixed components of an array by node, in place."""
-        vectors[self.nodes] = np.einsum("nij,nj->ni", self.projectors, vectors[self.nodes])
+        vectors[self.nodes] = np.einsum("nij,nj->ni", self.projectors, vectors.take(self.nodes, 0))
 
     def impose(self, velocity: Array) -> None:
         self.project(velocity)
@@ -60,9 +60,8 @@ class Normals:
             held[rows] |= bool(face.constraint and face.constraint.sticks)
         strengths, axes = np.linalg.eigh(self._directions)
         is_fixed = strengths > 1 - np.cos(_CORNER_BETWEEN_BOUNDARIES)
-        self._inverses = (axes / np.where(is_fixed, strengths, np.inf)[:, None]) @ axes.swapaxes(
-            1, 2
-        )
+        divided = axes / np.where(is_fixed, strengths, np.inf)[:, None]
+        self._inverses = divided @ axes.swapaxes(1, 2)
         self._projectors = (axes * (~is_fixed & ~held[:, None])[:, None]) @ axes.swapaxes(1, 2)
 
     def constraints(self, crossings: Sequence[Crossing]) -> Constraints:

@@ -66,7 +66,9 @@ class LinearSolver:
             for name, value in options.chosen.items()
         )
         strong = strong_axes(domain) if is_iterative else None
-        kind = "aij" if merge or strong == [] else None if strong else "sbaij"
+        kind = None if is_iterative else "sbaij"  # a cycle along lines needs no whole matrix
+        if merge or strong == []:
+            kind = "aij"
         self.matrices = Matrices(domain, nodes, vertices, strong, kind)
         with options.blamed():
             self._preconditioner: Preconditioner = (

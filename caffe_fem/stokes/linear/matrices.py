@@ -11,9 +11,7 @@ from caffe_fem.stokes.boundaries.constraints import Constraints
 from caffe_fem.stokes.linear.sparse import SparseMatrix
 from caffe_fem.stokes.linear.tangent import Linearisation, Tangent
 from caffe_fem.stokes.nodes import Nodes, grouped
-from caffe_fem.stokes.quadrature import Interior
-
-_BATCH = 512  # cells
+from caffe_fem.stokes.quadrature import Interior, batches
 
 
 class Matrices:
@@ -66,8 +64,7 @@ class Matrices:
         derivatives = np.einsum("qnr,qv->qrnv", interior.gradients, interior.linear_shapes)
         values = np.einsum("qn,qv->qnv", interior.shapes, interior.linear_shapes)
         self.gradient.clear()
-        for first in range(0, self.domain.owned_cells, _BATCH):
-            cells = slice(first, first + _BATCH)
+        for cells in batches(self.domain.owned_cells, len(interior.points)):
             weights = interior.weights[cells]
             scaled = interior.inverse_jacobians[cells] * weights[..., None, None]
             divergence = np.tensordot(scaled, derivatives, axes=((1, 2), (0, 1))).swapaxes(1, 2)
@@ -76,7 +73,7 @@ class Matrices:
             nodes = self.nodes.of_cells[cells]
             held = self.is_constrained[nodes]
             divergence[held] = self.tangent.projectors[nodes[held]] @ divergence[held]
-            self.gradient.add(-divergence, first)
+            self.gradient.add(-divergence, cells.start)
         self.gradient.mat.assemble()
 
     def assemble(self, state: Linearisation, afresh: bool = True) -> None:
