@@ -91,6 +91,8 @@ def _name(item):
 def _launch(names, ranks, root):
     command = [sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_XDIST")}
+    if ranks <= os.cpu_count():  # each has a core to itself
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "0"
     with tempfile.TemporaryDirectory() as folder:
         done = subprocess.run(
             [*launcher(ranks), *command, *names],

@@ -109,7 +109,7 @@ class Domain:
 
     def at_nodes(self, function: Any) -> Array:
         """The values of a scalar degree-2 function, such as `surface`, as (cells, nodes)."""
-        return function.x.array[function.function_space.dofmap.list]
+        return function.x.array.take(function.function_space.dofmap.list)
 
     def facet_values(self, values: NDArray, facets: Mask) -> NDArray:
         """From (cells, nodes, ...) to (marked facets of owned cells, a facet's nodes, ...)."""
@@ -132,13 +132,14 @@ class Domain:
         return MeshVariables(found, self.mesh, self.cell.on_each_facet(points), nodes[0], rows)
 
     def _variables(self, chosen: Any, shapes: Array, time: float) -> dict[str, Array]:
-        nodes, surface = self.nodes[chosen], self.at_nodes(self.surface)[chosen]
+        nodes, dofs = self.nodes[chosen], self._space.dofmap.list[chosen]
+        surface, bed = self.surface.x.array.take(dofs), self.bed.x.array.take(dofs)
         # As offsets from one node, a coordinate that is constant along a facet stays exactly so.
         exact = _snapped(shapes).T
         *plan, z = (
             each[:, :1] + (each - each[:, :1]) @ exact for each in np.moveaxis(nodes, -1, 0)
         )
-        thickness = np.maximum((surface - self.at_nodes(self.bed)[chosen]) @ shapes.T, _THINNEST)
+        thickness = np.maximum((surface - bed) @ shapes.T, _THINNEST)
         depth = np.clip((surface - nodes[..., -1]) @ exact, 0, thickness)
         return {
             "x": plan[0],

@@ -3,6 +3,7 @@
 One operator serves every direction of the fabric, and the age.
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import basix
@@ -66,6 +67,7 @@ class Faces:
         self.halo, self.neighbours = Halo.across(points.comm, behind.astype(np.int64))
         at = domain.variables(points.reference)
         self.priority = np.mean(at["depth"] / at["thickness"], axis=1)
+        self.schedules: deque = deque(maxlen=3)  # the latest, whose order may serve again
 
         vertices = topology.connectivity(top, 0).array[: owned * len(corners)]
         vertices = topology.index_map(0).local_to_global(vertices).reshape(owned, len(corners))

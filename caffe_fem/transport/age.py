@@ -20,7 +20,7 @@ OLDEST = 1e9
 _LONGEST_SCALE = 1e9
 _MOST_ROUNDS = 12
 _RECENT_PERIODS = 3
-_BEND = 1e-3  # of the run's length
+_BEND = 3e-3  # of the run's length
 
 
 class Age(Carried):

@@ -18,7 +18,7 @@ from caffe_fem.physics.algebra import symmetric
 from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.points import Points
 from caffe_fem.transport.scalars import DECAY_TIME, solve_scalar
-from caffe_fem.transport.schedule import Schedule
+from caffe_fem.transport.schedule import schedule_on
 
 State = dict[str, Array]  # a row for each owned cell, so that the number of ranks does not matter
 COLUMN = "column_"
@@ -82,7 +82,7 @@ class Motion:
 
     @cached_property
     def _order(self) -> NDArray:
-        return Schedule(self.advection, self.faces.halo, self.faces.priority).order
+        return schedule_on(self.faces, self.advection).order
 
     @cached_property
     def sinking(self) -> Any:

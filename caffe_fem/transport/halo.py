@@ -16,6 +16,7 @@ class Halo:
         self.comm = comm
         self.sent = sent
         self.received = received
+        self.ghosts = sum(map(len, received.values()))
         self.bytes_sent = 0
 
     @classmethod
@@ -56,8 +57,7 @@ class Halo:
 
     def extended(self, owned: NDArray) -> NDArray:
         """Append the ghost rows to an array over the owned cells. Collective."""
-        ghosts = sum(map(len, self.received.values()))
-        values = np.empty((len(owned) + ghosts, *owned.shape[1:]), owned.dtype)
+        values = np.empty((len(owned) + self.ghosts, *owned.shape[1:]), owned.dtype)
         values[: len(owned)] = owned
         self.fill(values)
         return values

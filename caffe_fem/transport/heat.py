@@ -26,7 +26,7 @@ from caffe_fem.transport.points import Points
 
 _WATT = 1e-6 * YEAR  # in MPa m^3 / yr
 _PER_KELVIN = 0.2  # about d ln A / dT, which puts the temperature on the scale of ln E
-_BEND = 0.03  # K
+_BEND = 0.1  # K; most of it is the surface's own history, which is no error
 _BED, _SIDE = 1, 2
 _WARMEST_AIR = 60.0
 _SCALE = 2.0  # MPa/K, a usual heat capacity, by which the equation is divided

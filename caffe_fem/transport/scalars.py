@@ -10,7 +10,7 @@ from caffe_fem.errors import SolverError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.sparse import solve_once
 from caffe_fem.transport.advection import Advection, Faces
-from caffe_fem.transport.schedule import Schedule
+from caffe_fem.transport.schedule import schedule_on
 
 # Ice that no boundary feeds has no steady age. A slow decay gives it one, far above the oldest.
 DECAY_TIME = 1e11
@@ -30,7 +30,7 @@ def solve_scalar(
 ) -> Array:
     """Collective. Numbered downstream, the matrix is nearly triangular, and ILU nearly exact."""
     comm, owned, count = faces.halo.comm, *source.shape
-    order = Schedule(advection, faces.halo, faces.priority).order if order is None else order
+    order = schedule_on(faces, advection).order if order is None else order
     numbers = np.empty(owned, dtype=PETSc.IntType)
     numbers[order] = np.arange(owned) + (comm.exscan(owned) or 0)
     numbers = faces.halo.extended(numbers)

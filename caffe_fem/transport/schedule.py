@@ -6,14 +6,14 @@ that lie upstream of its next round, so one sweep carries the ice across any num
 
 import heapq
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from caffe_fem.parameters.fields import Array
-from caffe_fem.transport.advection import Advection
+from caffe_fem.transport.advection import Advection, Faces
 from caffe_fem.transport.halo import Halo
 
 _WEAK = 1e-3  # a smaller share of a cell's inflow is not worth waiting for
@@ -24,11 +24,14 @@ _WAITING = np.iinfo(np.int64).max
 class Schedule:
     """Collective. Among cells that are ready, those of lowest `priority` go first.
 
-    The `last` one on the same mesh saves the sorting, if the cells wait for the same neighbours.
+    An `earlier` one on the same mesh saves the sorting, if the cells wait for the same neighbours.
     """
 
+    rounds: list[NDArray[np.int32]]
+    _round_of: NDArray
+
     def __init__(
-        self, advection: Advection, halo: Halo, priority: Array, last: "Schedule | None" = None
+        self, advection: Advection, halo: Halo, priority: Array, earlier: Iterable["Schedule"] = ()
     ) -> None:
         self.halo = halo
         inflow, neighbours = advection.inflow, advection.neighbours
@@ -37,13 +40,13 @@ class Schedule:
         strong = (share > _WEAK) & (inflow > advection.outflow)
         awaited = strong & ~advection.seams
         self._awaited: NDArray = awaited
-        is_like = last and not last.has_loops and np.array_equal(awaited, last._awaited)
-        self._plan: tuple[list[NDArray[np.int32]], NDArray] = (
-            last._plan
-            if halo.comm.allreduce(bool(is_like), MPI.LAND) and last
-            else _plan(neighbours, awaited, share, priority, halo)
-        )
-        self.rounds, self._round_of = self._plan
+        for other in earlier:
+            is_like = not other.has_loops and np.array_equal(awaited, other._awaited)
+            if halo.comm.allreduce(is_like, MPI.LAND):
+                self.rounds, self._round_of = other.rounds, other._round_of
+                break
+        else:
+            self.rounds, self._round_of = _plan(neighbours, awaited, share, priority, halo)
 
         owned = len(neighbours)
         self.order = np.concatenate(self.rounds)
@@ -102,6 +105,13 @@ class Schedule:
         for rank in list(posted):
             take(rank, _WAITING)
         MPI.Request.Waitall(sends)
+
+
+def schedule_on(faces: Faces, advection: Advection) -> Schedule:
+    """Collective."""
+    schedule = Schedule(advection, faces.halo, faces.priority, faces.schedules)
+    faces.schedules.appendleft(schedule)
+    return schedule
 
 
 def _plan(

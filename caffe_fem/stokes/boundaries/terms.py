@@ -80,13 +80,15 @@ class BoundaryTerms:
         self._volume = domain.comm.allreduce(interior.weights.sum())
         held = [face for face in self.faces if face.constraint]
         self._normals = Normals(nodes, held, domain.dimension)
-        self._cross(None, quiet=not is_first)
+        is_stuck = any(face.constraint and face.constraint.sticks for face in held)
+        if is_first or not (is_stuck and self.outflows.adapts):  # else `adapt` will do it
+            self._cross(None, quiet=not is_first)
         if is_first:
             self._note_idle_outflows()
         earlier, self.drags = self.drags, list(filter(None, map(self._drag, self.faces)))
         for old, new in zip(earlier, self.drags, strict=False):
             new.direction = old.direction
-        if not any(crossing.constraint.sticks for crossing in self.crossings):
+        if not is_stuck:
             check_held(domain, nodes, interior, self.constraints, self.drags)
         self._loads = [(face, self._outside_load(face)) for face in open_faces]
         if self.outflows.adapts:

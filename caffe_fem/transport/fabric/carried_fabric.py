@@ -40,7 +40,7 @@ SMOOTHING_SHARE = 0.05  # of the mean thickness
 _OLD_STRAIN = 60.0
 _LEAST_DIFFUSIVITY = 0.01  # in units of d, on 321 directions
 _OLD_EXACT_ICE = 600.0, 0.0025  # that model holds a sharper fabric than any sphere mesh
-_A2_BEND = 1e-3
+_A2_BEND = 3e-3
 _PER_MOMENT = 5.0  # as in the deformability, which puts the moments on the scale of ln E
 _CHUNK = 256  # cells at a time, to bound the temporaries
 
@@ -107,7 +107,8 @@ class CarriedFabric(Carried):
     def fill(self, a2: GivenFabric, time: float) -> None:
         """Give all the ice this fabric."""
         at = self.points.domain.variables(self.points.reference, time)
-        self._set_values(self._given_values(a2, at))
+        self.values, self._tensors = self._given_values(a2, at, self.faces.halo.ghosts), None
+        self.faces.halo.fill(self.values)
         self._filled_for = time, self.points.domain.moves
 
     def unmirror(self) -> None:
@@ -117,7 +118,7 @@ class CarriedFabric(Carried):
             former, self.sweeper = self.sweeper, self._new_sweeper()
             if self.sweeper and former:
                 self.sweeper.only = former.only
-            self._set_values(self.unmirrored(self.values[: self.points.owned]))
+            self.values = self.unmirrored(self.values)
             if self.column:
                 self.column.unmirror()
 
@@ -128,7 +129,7 @@ class CarriedFabric(Carried):
             return values
         twins = np.empty(whole.size, dtype=int)
         twins[whole.full_to_direction] = half.full_to_direction
-        return values[:, twins]
+        return values.take(twins, axis=1)
 
     def advance(self, motion: Motion) -> None:
         if self.sweeper is None:
@@ -295,18 +296,16 @@ class CarriedFabric(Carried):
             kernel = Kernel(self.points.count, self.representation.sphere, offset)
         return Sweeper(kernel, self.faces)
 
-    def _set_values(self, owned: Array) -> None:
-        self.values, self._tensors = self.faces.halo.extended(owned), None
-
     def _by_chunks(self, function: Callable[[slice], Array]) -> Array:
         starts = range(0, max(self.points.owned, 1), _CHUNK)
         return np.concatenate([function(slice(start, start + _CHUNK)) for start in starts])
 
-    def _given_values(self, a2: GivenFabric, at: MeshVariables) -> NDArray:
-        values = np.empty((len(at["x"]), self.representation.size, self.points.count))
+    def _given_values(self, a2: GivenFabric, at: MeshVariables, spare_rows: int = 0) -> NDArray:
+        cells = len(at["x"])
+        values = np.empty((cells + spare_rows, self.representation.size, self.points.count))
         with together(self.points.comm):
-            for start in range(0, len(values), _CHUNK):
-                chunk = slice(start, start + _CHUNK)
+            for start in range(0, cells, _CHUNK):
+                chunk = slice(start, min(start + _CHUNK, cells))
                 values[chunk] = self.representation.of_given(a2, at.select(chunk)).swapaxes(1, 2)
         return values
 

@@ -30,7 +30,7 @@ _ITERATIVE: Table = {
     "pc_type": "bjacobi",
     "sub_pc_type": "icc",
 }
-_MOST_FACTORED = {2: 1_000_000, 3: 50_000}  # vertices; beyond, the factor outgrows the mesh
+_MOST_FACTORED = {2: 1_000_000, 3: 2_000}  # vertices; beyond, iterations are cheaper
 _CORNER = 0.15  # two planes fix two directions once those differ by some 40 degrees
 
 _XX, _XY, _XZ, _YX, _YY, _YZ, _ZX, _ZY, _ = np.eye(9)

@@ -9,7 +9,7 @@ from caffe_fem.transport.advection import Faces
 from caffe_fem.transport.anderson import Anderson
 from caffe_fem.transport.fabric.cross_section import CrossSection, streamtubes
 from caffe_fem.transport.fabric.kernel import Equation, Kernel
-from caffe_fem.transport.schedule import Schedule
+from caffe_fem.transport.schedule import Schedule, schedule_on
 
 _MOST_PLAIN_SWEEPS, _MOST_SWEEPS = 6, 15  # the Picard loop will come back for more
 # Nothing diffuses the exact model's fabric, so its errors fade slowly, and one sweep's change
@@ -24,16 +24,15 @@ class Sweeper:
     """
 
     def __init__(self, kernel: Kernel, faces: Faces) -> None:
-        self.kernel, self.halo, self.priority = kernel, faces.halo, faces.priority
+        self.kernel, self.halo, self._faces = kernel, faces.halo, faces
         self.streamtubes = streamtubes(faces.points.domain)
         self.sweeps = 0
-        self._last: Schedule | None = None
         self.only: NDArray | None = None  # marks the cells to solve, if not all are wanted
-        self._cells = self.halo.comm.allreduce(len(self.priority))
+        self._cells = self.halo.comm.allreduce(faces.points.owned)
 
     def solve(self, equation: Equation, values: Array, tolerance: float, cold: bool) -> float:
         """Improve `values` in place, and return an estimate of their root-mean-square error."""
-        self._last = schedule = Schedule(equation.advection, self.halo, self.priority, self._last)
+        schedule = schedule_on(self._faces, equation.advection)
         if schedule.has_loops:
             return self._solve_loops(equation, schedule, values, tolerance, cold)
         for sweep in range(_MOST_PLAIN_SWEEPS):
