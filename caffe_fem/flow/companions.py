@@ -3,7 +3,6 @@
 How far a core moves in these companions gives its error bars.
 """
 
-import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.simulation import Observer, Simulation
 from caffe_fem.flow.snapshot import snapshot_of
 from caffe_fem.geometry.build import build_domain
+from caffe_fem.geometry.size import scaled_geometry
 from caffe_fem.messages import note, silenced
 from caffe_fem.parameters.geometry import Extrusion, Geometry
 from caffe_fem.parameters.problems import FlowProblem
@@ -94,7 +94,7 @@ def _solve(
     if not span:
         solver = replace(solver, max_iterations=max(main.iterations * 2 // 3, _FEWEST_STEPS))
     assert base.problem.geometry
-    geometry = _scaled(base.problem.geometry, variant.scale)
+    geometry = scaled_geometry(base.problem.geometry, variant.scale)
     problem = replace(problem, solver=solver, geometry=geometry)
     if span or variant.scale != 1:
         domain = build_domain(geometry, domain.comm)
@@ -103,6 +103,7 @@ def _solve(
         state = {name: values for name, values in base.state().items() if name != "surface"}
         other.start_from(state, base.fabric.layout)
     converged = other.run(span, _Polling(poll))
+    other.flow.stokes.release()
     if span and not converged:
         raise CaffeError("that run did not converge.")
     return other, converged
@@ -140,22 +141,6 @@ def _variants(simulation: Simulation, solved: Container[str | None]) -> Iterator
 def _richardson(scale: float) -> float:
     """A second-order error, over its change on a mesh that is `scale` times as fine."""
     return 1 / abs(1 - scale**-2)
-
-
-def _scaled(geometry: Geometry, scale: float) -> Geometry:
-    """With `scale` times the cells each way."""
-    if scale == 1:
-        return geometry
-    path = geometry.mesh if isinstance(geometry, Extrusion) else geometry.path
-    if path and path.suffix.lower() != ".geo":
-        raise CaffeError("a .msh file has only one size. Compare with a finer one.")
-    geometry = replace(geometry, size_factor=geometry.size_factor / scale)
-    if not isinstance(geometry, Extrusion):
-        return geometry
-    cells = tuple(math.ceil(scale * count - 0.25) for count in geometry.cells)
-    return replace(
-        geometry, cells=cells, cell_size=geometry.cell_size and geometry.cell_size / scale
-    )
 
 
 def _finer(geometry: Geometry) -> str:

@@ -66,6 +66,8 @@ class Flow:
     are those of `fabric`.
     """
 
+    _solves_once = False
+
     def __init__(
         self,
         mesh: Any,
@@ -252,6 +254,8 @@ class Flow:
     def _solve(self, span: Time | None, observer: Observer) -> Snapshot:
         simulation = self._simulation
         converged = simulation.run(span, observer)
+        if self._solves_once:  # its error bars and results can then have that memory
+            self._coupling.stokes.release()
         self._snapshot = snapshot_of(simulation, converged)
         self._snapshot.attributes["firn_air"] = self._output.firn_air
         advice = "" if converged else diagnosis.advice(simulation)

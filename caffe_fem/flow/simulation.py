@@ -9,6 +9,7 @@ import numpy as np
 from caffe_fem import physics
 from caffe_fem.errors import InputError
 from caffe_fem.flow import picard
+from caffe_fem.flow.coarse_start import start_from_coarser
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.events import event_times
 from caffe_fem.flow.open_sides import note_long_step
@@ -124,7 +125,8 @@ class Simulation:
             fabric.fill(fabric.model.a2, flow.time)
 
     def _find_steady(self) -> bool:
-        expected = min([1.0, *self.convergence.get("change", [])[-1:]])
+        expected = start_from_coarser(self.flow, self._observer.poll)
+        expected = min([expected, *self.convergence.get("change", [])[-1:]])
         converged = self._iterate(expected_change=expected)
         self.flow.advance_passive()
         return converged

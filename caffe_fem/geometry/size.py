@@ -1,11 +1,13 @@
 """How many cells a geometry has, told without meshing it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from caffe_fem.errors import CaffeError
 from caffe_fem.parameters.fields import Array
-from caffe_fem.parameters.geometry import Extrusion
+from caffe_fem.parameters.geometry import Extrusion, Geometry
 
 # With fewer, two different facets would have the same vertices.
 FEWEST_PERIODIC_CELLS = 3
@@ -31,6 +33,22 @@ def horizontal_cells(geometry: Extrusion) -> tuple[int, ...]:
     return tuple(
         max(count, FEWEST_PERIODIC_CELLS) if axis in geometry.periodic else count
         for axis, count in zip("xy", geometry.cells[:-1], strict=False)
+    )
+
+
+def scaled_geometry(geometry: Geometry, scale: float) -> Geometry:
+    """With `scale` times the cells each way."""
+    if scale == 1:
+        return geometry
+    path = geometry.mesh if isinstance(geometry, Extrusion) else geometry.path
+    if path and path.suffix.lower() != ".geo":
+        raise CaffeError("a .msh file has only one size. Compare with a finer one.")
+    geometry = replace(geometry, size_factor=geometry.size_factor / scale)
+    if not isinstance(geometry, Extrusion):
+        return geometry
+    cells = tuple(math.ceil(scale * count - 0.25) for count in geometry.cells)
+    return replace(
+        geometry, cells=cells, cell_size=geometry.cell_size and geometry.cell_size / scale
     )
 
 

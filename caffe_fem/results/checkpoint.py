@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.errors import InputError
 from caffe_fem.parallel import Comm, together
-from caffe_fem.results.exchange import send_rows
+from caffe_fem.results.exchange import looked_up
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.store import MANIFEST, Store, write_store
 
@@ -85,21 +85,12 @@ def _other_mesh(store: Store) -> InputError:
 
 
 def _stored_rows(store: Store, starts: NDArray, comm: Comm | None, cell_ids: NDArray) -> NDArray:
-    """Each cell's row in the parts laid end to end, or -1. No rank sees more than its share."""
+    """Each cell's row in the parts laid end to end, or -1."""
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     share = np.arange(starts[-1] * rank // size, starts[-1] * (rank + 1) // size)
     with together(comm):
         stored = _read_rows(store, starts, "cell_ids", share)
-    stored, rows = send_rows(comm, stored % size, stored, share)
-    places = np.arange(len(cell_ids))
-    asked, askers, places = send_rows(comm, cell_ids % size, cell_ids, 0 * places + rank, places)
-    order = np.argsort(stored)
-    stored, rows = np.append(stored[order], -1), np.append(rows[order], -1)
-    found = np.searchsorted(stored[:-1], asked)
-    places, answers = send_rows(
-        comm, askers, places, np.where(stored[found] == asked, rows[found], -1)
-    )
-    return answers[np.argsort(places)]
+    return looked_up(comm, stored, share, cell_ids)
 
 
 def _read_rows(store: Store, starts: NDArray, name: str, rows: NDArray) -> NDArray:

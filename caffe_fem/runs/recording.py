@@ -26,6 +26,8 @@ class _Stopped(Exception):
 class RecordedFlow(Flow, Observer):
     """Collective."""
 
+    _solves_once = True
+
     def __init__(self, problem: FlowProblem, context: RunContext) -> None:
         self._context, self._span, self._begun = context, problem.time, time.monotonic()
         self._set_up(problem, meshed(problem, context.folder.comm), context.case)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import SolverError
+from caffe_fem.geometry.communication import free_dropped_solvers
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.parallel import together
 from caffe_fem.parameters.boundaries import Boundary
@@ -139,6 +140,11 @@ class Stokes(Unknowns):
     def _linear(self) -> LinearSolver:
         """Made at the first solve, so that checking a case is cheap."""
         return LinearSolver(self._domain, self._nodes, self._vertices, self.terms, self._solver)
+
+    def release(self) -> None:
+        vars(self).pop("_linear", None)
+        self._has_moved = True
+        free_dropped_solvers(self._domain.comm)
 
     def _step(
         self, equations: Equations, tolerance: float, afresh: bool, same_matrix: bool = False

@@ -29,3 +29,6 @@ class Unknowns:
         cells = self._nodes.of_cells
         velocity = self._by_node[cells].reshape(len(cells), cells.shape[1] * self._domain.dimension)
         return np.hstack([velocity, self.pressure.x.array[self._vertices.of_cells]])
+
+    def release(self) -> None:
+        """Give up what only a further solve would need. Collective."""

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.stokes.boundaries.rigid import centred_nodes, rigid_motions
 from caffe_fem.stokes.linear.matrices import Matrices
-from caffe_fem.stokes.linear.options import CHOLESKY, Options, Table, prefixed
+from caffe_fem.stokes.linear.options import Options, Table, cholesky, prefixed
 from caffe_fem.stokes.linear.sparse import (
     SparseMatrix,
     components,
@@ -81,11 +81,14 @@ class VelocityCycle:
     def preset(domain: Domain, vertices: Nodes, chosen: Table) -> Table:
         smoother: Table = {"ksp_max_it": 2, "pc_type": "sor"}
         if strong := strong_axes(domain):
-            # Vertical lines are numbered from the bed up, so their factor is a narrow band.
-            banded = {"sub_pc_factor_mat_ordering_type": "natural"}
-            general = {"sub_pc_factor_mat_solver_type": "mumps"}
-            factor = banded if strong == [domain.dimension - 1] else general
-            smoother = {"ksp_max_it": 1, "pc_type": "bjacobi", "sub_pc_type": "cholesky", **factor}
+            # Vertical lines are numbered from the bed up, so their factor has no new entries. The
+            # incomplete one is then exact, and far quicker to set up, but takes other options.
+            is_chosen = any(name.startswith("velocity_mg_levels_sub_") for name in chosen)
+            factor = {"sub_pc_type": "cholesky", "sub_pc_factor_mat_solver_type": "mumps"}
+            if strong == [domain.dimension - 1]:
+                factor = {"sub_pc_type": "cholesky" if is_chosen else "icc"}
+                factor["sub_pc_factor_mat_ordering_type"] = "natural"
+            smoother = {"ksp_max_it": 1, "pc_type": "bjacobi", **factor}
         count = domain.comm.allreduce(vertices.size)
         algebraic = {**_ALGEBRAIC, "pc_gamg_agg_nsmooths": int(count > _MOST_FOR_PLAIN_AGGREGATES)}
         is_small = count <= _MOST_FACTORED[domain.dimension]
@@ -95,7 +98,9 @@ class VelocityCycle:
             "velocity_ksp_type": "preonly",
             "velocity_pc_type": "mg",
             **prefixed("velocity_mg_levels_", {"ksp_type": "richardson", **smoother}),
-            **prefixed("velocity_mg_coarse_", CHOLESKY if is_small else algebraic),
+            **prefixed(
+                "velocity_mg_coarse_", cholesky(domain.dimension) if is_small else algebraic
+            ),
         }
 
     def move(self) -> None:

@@ -16,14 +16,19 @@ Table = Mapping[str, str | float | bool]
 
 # In per cent. MUMPS's own estimate falls short on several ranks, and unused room is never touched.
 MUMPS_SPARE_ROOM = 300
-CHOLESKY: Table = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
-}
+_MINIMUM_DEGREE, _AUTOMATIC = 0, 7  # orderings; in 2-D the better ones cost more than they save
 
 _serial_numbers = itertools.count()
+
+
+def cholesky(dimension: int) -> Table:
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": _MINIMUM_DEGREE if dimension == 2 else _AUTOMATIC,
+        "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
+    }
 
 
 def prefixed(prefix: str, table: Table) -> dict[str, str | float | bool]:

@@ -156,7 +156,8 @@ class CarriedFabric(Carried):
             self.outgrows_sphere = outgrows_mesh(at["d"], *rates, sphere)
         cold, self.follows_model = step is None and self.follows_model, False
         error = self.sweeper.solve(equation, self.values, motion.accuracy, cold)
-        self.points.require_finite(self.values[: self.points.owned], "fabric")
+        if not np.isfinite(error):
+            self.points.require_finite(self.values[: self.points.owned], "fabric")
         self.is_settled = error <= 5 * motion.accuracy and (
             not self.column or self.column.is_settled
         )
@@ -252,7 +253,10 @@ class CarriedFabric(Carried):
         return self._by_chunks(lambda cells: self.representation.moments(self.by_point(cells)))
 
     def realisable_moments(self) -> Array:
-        return moments.realisable(self.moments()) if self.representation.sphere else self.moments()
+        found = self.moments()
+        if not self.representation.sphere:
+            return found
+        return self._by_chunks(lambda cells: moments.realisable(found[cells]))
 
     def negative_mass(self) -> Array:
         """The integral of the distribution's negative part at each point."""

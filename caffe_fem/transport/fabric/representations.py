@@ -21,7 +21,7 @@ class Distribution:
         return given_fabric.given_distribution(fabric, at, self.sphere)
 
     def moments(self, values: Array) -> Array:
-        return values @ self.sphere.moment_table
+        return np.tensordot(values, self.sphere.moment_table, 1)
 
     def for_results(self, values: Array) -> dict[str, Array]:
         return {"distribution": values}

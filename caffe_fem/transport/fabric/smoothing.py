@@ -17,7 +17,7 @@ from caffe_fem.geometry.facets import outward_normals
 from caffe_fem.geometry.reference import Mask
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.algebra import symmetric
-from caffe_fem.stokes.linear.options import CHOLESKY, Options, Table
+from caffe_fem.stokes.linear.options import Options, Table, cholesky
 from caffe_fem.stokes.linear.sparse import SparseMatrix, new_solver
 from caffe_fem.stokes.quadrature import unit
 from caffe_fem.transport.carried import Motion
@@ -66,6 +66,14 @@ _PARTS = (
 _WHOLE = (_Part(0, np.eye(9)[:8, None], is_odd=False),)
 
 
+class _Group(NamedTuple):
+    """The parts that one `Smoother` serves."""
+
+    turns: int
+    fixed: Array
+    basis: Array
+
+
 class Smoothings:
     """Tensors are (cells, points, 3, 3). Collective."""
 
@@ -73,6 +81,7 @@ class Smoothings:
         self._points = points
         self._smoothers: dict[tuple[bool, int], Smoother] = {}
         self._azimuths = np.zeros(0)
+        self._groups: list[_Group] = []
 
     def stress(self, motion: Motion, length: float) -> Array:
         """The stress from which the deformability is taken."""
@@ -97,33 +106,42 @@ class Smoothings:
     def _smoothed(self, tensor: Array, length: float, walls: Mask, horizontal_only: bool) -> Array:
         points, comm = self._points, self._points.comm
         azimuths = self._mirror_azimuths(walls)
-        is_mirror = np.isfinite(azimuths)
-        has_mirrors = comm.allreduce(is_mirror.any())
-        entries = tensor.reshape(*tensor.shape[:2], 9)
+        if comm.allreduce(not np.array_equal(azimuths, self._azimuths, equal_nan=True)):
+            self._azimuths, self._groups, self._smoothers = azimuths, self._grouped(azimuths), {}
+        entries = tensor.reshape(-1, 9)
         smooth = np.zeros_like(entries)
-        parts: tuple[_Part, ...] = (
-            _PARTS if has_mirrors or points.domain.width is not None else _WHOLE
-        )
-        if not comm.allreduce((abs(np.sin(2 * azimuths[is_mirror])) > 1e-6).any()):
-            parts = tuple(single for part in parts for single in part.components())
-        for index, part in enumerate(parts):
-            values = np.tensordot(
-                entries, part.basis / (part.basis**2).sum(2, keepdims=True), (2, 2)
-            )
-            used = (
-                comm.allreduce(np.array([each.any() for each in np.moveaxis(values, 2, 0)], int))
-                > 0
-            )
-            if not used.any():
+        is_present = comm.allreduce(entries.any(axis=0).astype(int)) > 0
+        for index, (turns, fixed, basis) in enumerate(self._groups):
+            basis = basis[(basis * is_present).any(axis=(1, 2))]  # plane flow has few
+            if not len(basis):
                 continue
             if (key := (horizontal_only, index)) not in self._smoothers:
-                fixed = part.reversed_by(np.nan_to_num(azimuths)) * is_mirror[..., None]
-                self._smoothers[key] = Smoother(
-                    points, horizontal_only, part.turns, fixed * part.is_odd
-                )
-            values = self._smoothers[key].apply(values[:, :, used], length)
-            smooth += np.tensordot(values, part.basis[used], 2)
+                self._smoothers[key] = Smoother(points, horizontal_only, turns, fixed)
+            rows = basis.reshape(-1, 9)
+            values = entries @ (rows.T / (rows**2).sum(axis=1))
+            values = values.reshape(*tensor.shape[:2], *basis.shape[:2])
+            smooth += self._smoothers[key].apply(values, length).reshape(-1, len(rows)) @ rows
         return without_trace(smooth.reshape(tensor.shape))
+
+    def _grouped(self, azimuths: Array) -> list[_Group]:
+        comm, is_mirror = self._points.comm, np.isfinite(azimuths)
+        is_tube = self._points.domain.width is not None
+        parts: tuple[_Part, ...] = _PARTS if comm.allreduce(is_mirror.any()) or is_tube else _WHOLE
+        if not comm.allreduce((abs(np.sin(2 * azimuths[is_mirror])) > 1e-6).any()):
+            parts = tuple(single for part in parts for single in part.components())
+        groups: list[_Group] = []
+        for part in parts:
+            fixed = part.reversed_by(np.nan_to_num(azimuths)) * is_mirror[..., None] * part.is_odd
+            if fixed.shape[-1] == 1:
+                fixed = abs(fixed)
+            for index, (turns, theirs, basis) in enumerate(groups):
+                is_like = turns == part.turns * is_tube and np.array_equal(fixed, theirs)
+                if not comm.allreduce(not is_like):
+                    groups[index] = _Group(turns, fixed, np.concatenate([basis, part.basis]))
+                    break
+            else:
+                groups.append(_Group(part.turns * is_tube, fixed, part.basis))
+        return groups
 
     def _mirror_azimuths(self, walls: Mask) -> Array:
         """Of the normals of those walls that stand upright, as (cells, facets); NaN elsewhere."""
@@ -133,8 +151,6 @@ class Smoothings:
         is_mirror = walls[cells] & (abs(normals[..., -1]) < 1e-6)
         azimuths = np.full(walls.shape, np.nan)
         azimuths[cells] = np.where(is_mirror, np.arctan2(across, normals[..., 0]).round(9), np.nan)
-        if domain.comm.allreduce(not np.array_equal(azimuths, self._azimuths, equal_nan=True)):
-            self._azimuths, self._smoothers = azimuths, {}
         return azimuths
 
 
@@ -161,7 +177,7 @@ class Smoother:
         self._matrix = SparseMatrix(comm, (self._size,) * 2, numbers, numbers, self._block)
         is_small = index_map.size_global * self._block <= _MOST_FACTORED[points.dimension]
         is_small |= comm.allreduce(self._size, op=min) == 0  # ICC needs rows
-        self._options = Options(comm, CHOLESKY if is_small else _ITERATIVE)
+        self._options = Options(comm, cholesky(points.dimension) if is_small else _ITERATIVE)
         self._solver = new_solver(comm, self._options.prefix)
         self._solver.setFromOptions()
         self._work: dict[int, tuple[Any, Any]] = {}
