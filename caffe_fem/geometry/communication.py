@@ -2,6 +2,7 @@
 
 import atexit
 import sys
+import time
 from typing import Any
 
 import dolfinx
@@ -34,6 +35,7 @@ def _end_all_ranks_after_an_exception() -> None:
     """`python -m mpi4py` promises this, but PETSc's clean-up comes first, and waits for them."""
     if hasattr(sys, "last_value") and "mpi4py.run" in sys.modules and MPI.COMM_WORLD.size > 1:
         sys.stdout.flush()
+        time.sleep(0.5)  # or the launcher may drop the end of the traceback
         MPI.COMM_WORLD.Abort(1)
 
 

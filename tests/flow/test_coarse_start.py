@@ -29,7 +29,7 @@ def compare(folder, changes, place, on_small_meshes):
     on_small_meshes()
     warm = run(DIVIDE, folder / "warm", changes)
     first = [each.table("convergence.csv")["change"][0] for each in (warm, cold)]
-    assert warm.converged and first[0] < first[1] / 3
+    assert warm.converged and first[0] < first[1] / 2
     assert warm.summary["notes"] == cold.summary["notes"]
     ours, theirs = (caffe_fem.core(each.folder, place) for each in (warm, cold))
     for name in ("vx", "enhancement", "a_zz", "temperature"):

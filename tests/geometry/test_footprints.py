@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 from caffe_fem import Flow, load_case
 from caffe_fem.errors import InputError
-from caffe_fem.flow.companions import _scaled
 from caffe_fem.geometry import gmsh_cells, outline
 from caffe_fem.geometry.build import build_domain
 from caffe_fem.geometry.nunataks import meshable
+from caffe_fem.geometry.size import scaled_geometry
 from caffe_fem.results.core import NoIceError
 
 WORLD = MPI.COMM_WORLD
@@ -206,5 +206,5 @@ def test_another_footprint_keeps_the_heights_and_is_coarsened_for_error_bars(wri
     case = write(f'kind = "flow"\n[geometry]\nmesh = "a.geo"\n{HEIGHTS}', "case.toml")
     geometry = load_case(case, {"geometry.mesh": str(write(PLAIN, "b.geo"))}).problem.geometry
     assert (geometry.mesh.name, geometry.bed, geometry.cells) == ("b.geo", 2000, (2,))
-    coarser = _scaled(geometry, 0.5)
+    coarser = scaled_geometry(geometry, 0.5)
     assert (coarser.size_factor, coarser.cells) == (2, (1,))

@@ -40,7 +40,7 @@ SMOOTHING_SHARE = 0.05  # of the mean thickness
 _OLD_STRAIN = 60.0
 _LEAST_DIFFUSIVITY = 0.01  # in units of d, on 321 directions
 _OLD_EXACT_ICE = 600.0, 0.0025  # that model holds a sharper fabric than any sphere mesh
-_A2_BEND = 3e-3
+_A2_BEND = 2e-3
 _PER_MOMENT = 5.0  # as in the deformability, which puts the moments on the scale of ln E
 _CHUNK = 256  # cells at a time, to bound the temporaries
 
@@ -156,8 +156,7 @@ class CarriedFabric(Carried):
             self.outgrows_sphere = outgrows_mesh(at["d"], *rates, sphere)
         cold, self.follows_model = step is None and self.follows_model, False
         error = self.sweeper.solve(equation, self.values, motion.accuracy, cold)
-        if not np.isfinite(error):
-            self.points.require_finite(self.values[: self.points.owned], "fabric")
+        self.points.require_finite(self.values[: self.points.owned], "fabric")
         self.is_settled = error <= 5 * motion.accuracy and (
             not self.column or self.column.is_settled
         )
