@@ -69,7 +69,7 @@ def parcels(folder: Path) -> Iterator[Row]:
 
     smooth, sharp = ours("smooth", "3"), ours("sharp", "exact")
     works = [f"{PARCELS} parcels to strain 10, {kind}" for kind in ("smooth", "sharp")]
-    yield Row(f"{works[0]}, on the default 1281 directions", ours("smooth", "4", 1))
+    yield Row(f"{works[0]}, at the default refinement", ours("smooth", "4", 1))
     if (python := _specfab_python()) is None:
         yield Row(works[0], smooth)
         yield Row(works[1], sharp)
@@ -87,19 +87,20 @@ def parcels(folder: Path) -> Iterator[Row]:
         met = ratio >= FACTOR and _error(mine) <= ACCURACY
         return Row(work, mine, peer, f"{ratio:.3g} times faster", _TARGET, met, note)
 
-    # The lowest degree that is accurate enough; the tables find it quickly.
-    for degree in range(6, 22, 2):
-        tabulated = theirs("smooth", "tabulated", degree, 1, PARCELS)
-        if _error(tabulated) <= ACCURACY:
-            break
+    def lowest(error: float) -> tuple[int, Measurement]:
+        """The lowest degree that is accurate enough; the tables find it quickly."""
+        runs = ((n, theirs("smooth", "tabulated", n, 1, PARCELS)) for n in range(6, 22, 2))
+        return next((degree, run) for degree, run in runs if _error(run) <= error)
+
+    degree, tabulated = lowest(1.05 * _error(smooth))
     yield compared(
         works[0],
         smooth,
         theirs("smooth", "spectral", degree, 1, PARCELS),
         "Each parcel has 100 intervals, each with its own velocity gradient and temperature. "
         "Smooth parcels have iota = 1, lambda = 0.1 d and Gamma up to 5 d; the reference is a "
-        "separate solution in spherical harmonics of degree 14. We use 321 directions. specfab "
-        f"uses degree {degree}, its lowest that is accurate enough, with no regularisation, "
+        "separate solution in spherical harmonics of degree 14. We use refinement 3. specfab "
+        f"uses degree {degree}, its lowest with our error, with no regularisation, "
         "`M_LROT_new`, one assembly and one third-order step for each interval.",
     )
     yield Row(
@@ -111,12 +112,14 @@ def parcels(folder: Path) -> Iterator[Row]:
         "NumPy code combines them from stored ones in single precision; specfab does not.",
     )
     many = _repeated(folder, 10)
-    yield compared(
-        f"{10 * PARCELS} smooth parcels, with specfab's operators tabulated",
-        ours("smooth", "3", 1, many),
-        theirs("smooth", "tabulated", degree, 1, 10 * PARCELS, inputs=many),
-        "The larger number of parcels repeats the same histories.",
-    )
+    mine = ours("smooth", "3", 3, many)
+    for each, limit in ((degree, "our error"), (lowest(ACCURACY)[0], f"an error of {ACCURACY}")):
+        yield compared(
+            f"{10 * PARCELS} smooth parcels, with specfab's operators tabulated, to {limit}",
+            mine,
+            theirs("smooth", "tabulated", each, 1, 10 * PARCELS, inputs=many),
+            "The larger number of parcels repeats the same histories.",
+        )
     grains, steps = 500, 24
     few = theirs("sharp", "grains", grains, steps, _GRAIN_PARCELS)
     start_up = theirs("sharp", "grains", 1, 1, 1).seconds
