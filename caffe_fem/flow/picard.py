@@ -15,9 +15,9 @@ _NEARLY = 100  # tolerances
 # A contraction is taken to grow by this in each time step that does not measure it.
 _DISTRUST = 1.15
 _SLOWEST_TRUSTED = 0.25
-# In tolerances. An automatic time step lands some 40 from the straight line through the last two,
+# In tolerances. An automatic time step lands some 100 from the straight line through the last two,
 # so solving it more closely than this would gain nothing.
-_ENOUGH_IN_AUTOMATIC_STEPS = 10
+_ENOUGH_IN_AUTOMATIC_STEPS = 25
 
 
 @dataclass
