@@ -47,14 +47,11 @@ def start_from_coarser(flow: Coupling, poll: Callable[[], None]) -> float:
 
 def _is_worthwhile(flow: Coupling, geometry: Extrusion) -> bool:
     """Only on a rectangle do the cells' numbers tell which coarser cell holds each."""
+    problem, cells = flow.problem, geometry.cells
     is_rectangle = geometry.outline is None and geometry.mesh is None and not geometry.periodic
-    is_large = (
-        math.prod(geometry.cells) >= _FEWEST_CELLS and min(geometry.cells) >= _FEWEST_EACH_WAY
-    )
-    # Only E is handed on, as the whole fabric would cost more than it saves.
-    is_coupled = flow.problem.fabric.evolves and not (
-        flow.problem.velocity or flow.fabric.feeds_moments
-    )
+    is_large = math.prod(cells) >= _FEWEST_CELLS and min(cells) >= _FEWEST_EACH_WAY
+    # Only E is handed on, so a law that reads more of the fabric would gain nothing.
+    is_coupled = problem.fabric.evolves and not (problem.velocity or flow.fabric.feeds_moments)
     has_begun = flow.domain.comm.allreduce(flow.stokes.velocity.x.array.any()) or flow.domain.moves
     return is_rectangle and is_large and is_coupled and not has_begun
 

@@ -25,12 +25,12 @@ _POINTS = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 _LIBRARY_BYTES = 125e6  # for each rank
 _DRAWING_BYTES = 105e6  # on the first rank, which reuses what the solvers have freed
 _BYTES_PER_POINT = 1500  # gradients, advection blocks and the like
-_COUPLING_BYTES_PER_POINT = 1500  # smoothing and the Picard loop's history
+_COUPLING_BYTES_PER_POINT = 1100  # smoothing and the Picard loop's history
 _COPIES_STEADY, _COPIES_IN_LOOPS, _COPIES_IN_TIME = 1.5, 5.7, 4.7
 # Shares of what the solvers need:
 _GIVEN_FLOW = 0.1  # of the Stokes solver's
 _COLUMN_INFLOW = 0.73  # of the fabric's
-_COMPANIONS = 1.45  # of all; the runs behind the error bars include one on twice the cells
+_COMPANIONS = 1.2  # of all; the runs behind the error bars include one on twice the cells
 
 
 def expected_bytes(

@@ -147,12 +147,12 @@ def test_the_expected_memory_follows_what_the_run_must_hold(write):
         "slab.toml",
     )
     for keys, errors, peak in [
-        ([], False, 338),
-        ([], True, 632),
-        (["fabric.model=isotropic"], True, 476),
-        (["velocity.vx=5"], False, 214),
-        (["time.end=2"], False, 481),
-        (["time.end=2", "fabric.inflow=column"], False, 603),
+        ([], False, 318),
+        ([], True, 562),
+        (["fabric.model=isotropic"], True, 406),
+        (["velocity.vx=5"], False, 213),
+        (["time.end=2"], False, 465),
+        (["time.end=2", "fabric.inflow=column"], False, 597),
     ]:
         problem = load_case(case, keys).problem
         expected = expected_bytes(problem, "quadrilateral", 6000, 30, 1, errors)

@@ -68,13 +68,12 @@ def advance_parcels(
             each = [follow(fabric, segments[n], rows, rows.tolist()) for n in range(len(durations))]
             found[block], negative_mass[block], pictures = zip(*each, strict=True)
             densities += pictures
-            left = np.arange(len(durations))
+            parcels = np.arange(count)[block]
         else:
             found[block], left = in_harmonics(fabric, segments, rows)
-        if not len(left):
-            continue
-        segments, parcels = segments[left], block.start + left
-        if not distribution:
+            if not len(left):
+                continue
+            segments, parcels = segments[left], block.start + left
             found[parcels], negative_mass[parcels] = in_own_model(fabric, segments, rows)
         if fabric.model == "sphere" and (other := second_opinion(fabric, segments.outgrow(sphere))):
             theirs = in_own_model(other, segments, rows)[0]

@@ -94,13 +94,12 @@ class VelocityCycle:
         is_small = count <= _MOST_FACTORED[domain.dimension]
         if "velocity_mg_coarse_pc_type" in chosen:
             is_small = chosen["velocity_mg_coarse_pc_type"] != "gamg"
+        coarse = cholesky(domain.dimension == 2) if is_small else algebraic
         return {
             "velocity_ksp_type": "preonly",
             "velocity_pc_type": "mg",
             **prefixed("velocity_mg_levels_", {"ksp_type": "richardson", **smoother}),
-            **prefixed(
-                "velocity_mg_coarse_", cholesky(domain.dimension) if is_small else algebraic
-            ),
+            **prefixed("velocity_mg_coarse_", coarse),
         }
 
     def move(self) -> None:

@@ -21,12 +21,12 @@ _MINIMUM_DEGREE, _AUTOMATIC = 0, 7  # orderings; in 2-D the better ones cost mor
 _serial_numbers = itertools.count()
 
 
-def cholesky(dimension: int) -> Table:
+def cholesky(is_plane: bool = False) -> Table:
     return {
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": _MINIMUM_DEGREE if dimension == 2 else _AUTOMATIC,
+        "mat_mumps_icntl_7": _MINIMUM_DEGREE if is_plane else _AUTOMATIC,
         "mat_mumps_icntl_14": MUMPS_SPARE_ROOM,
     }
 

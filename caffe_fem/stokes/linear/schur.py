@@ -41,7 +41,7 @@ class Lubrication:
         lines = vertices.comm.allreduce(vertices.size) // vertices.line_length
         is_small = lines <= (50_000 if vertices.line_length > 1 else 8_000)
         algebraic: Table = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
-        return prefixed("lubrication_", cholesky(3) if is_small else algebraic)
+        return prefixed("lubrication_", cholesky() if is_small else algebraic)
 
     def move(self, open_tops: Sequence[Face]) -> None:
         matrices = self._matrices

@@ -177,7 +177,7 @@ class Smoother:
         self._matrix = SparseMatrix(comm, (self._size,) * 2, numbers, numbers, self._block)
         is_small = index_map.size_global * self._block <= _MOST_FACTORED[points.dimension]
         is_small |= comm.allreduce(self._size, op=min) == 0  # ICC needs rows
-        self._options = Options(comm, cholesky(points.dimension) if is_small else _ITERATIVE)
+        self._options = Options(comm, cholesky(points.dimension == 2) if is_small else _ITERATIVE)
         self._solver = new_solver(comm, self._options.prefix)
         self._solver.setFromOptions()
         self._work: dict[int, tuple[Any, Any]] = {}
