@@ -5,7 +5,11 @@ pytest.importorskip("dolfinx")
 
 import caffe_fem
 from caffe_fem.flow import coarse_start
-from tests.flow.cases import DIVIDE, run
+from caffe_fem.flow.coupling import Coupling
+from caffe_fem.geometry.build import build_domain
+from caffe_fem.parameters.geometry import Extrusion
+from caffe_fem.parameters.problems import FlowProblem
+from tests.flow.cases import DIVIDE, WORLD, run
 
 pytestmark = pytest.mark.slow
 HEATED = {"geometry.cells": [15, 8], "heat.surface_temperature": -30, "solver.tolerance": 1e-4}
@@ -44,6 +48,25 @@ def test_a_start_from_fewer_cells_is_near_and_gives_the_same_answer(shared_path,
 
 def test_so_it_does_in_three_dimensions(tmp_path, on_small_meshes):
     compare(tmp_path, SOLID, (3100, 1000), on_small_meshes)
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_quadratic_velocity_is_handed_on_exactly():
+    def flow_on(cells):
+        plan = {"x": (0, 7.0), "y": (0, 3.0) if len(cells) == 3 else None}
+        geometry = Extrusion(bed=0.0, surface=10.0, cells=cells, **plan)
+        problem = FlowProblem(geometry=geometry, fabric=caffe_fem.FabricModel(model="exact"))
+        flow = Coupling(problem, build_domain(geometry, WORLD))
+        flow.stokes.velocity.interpolate(lambda x: (x**2 + x[::-1] * x[0])[: len(cells)])
+        flow.stokes.pressure.interpolate(lambda x: x.sum(axis=0))
+        at = flow.domain.variables(flow.points.reference)
+        flow.fabric.log_enhancement = at["x"] * at["z"] - at["y"]
+        return flow
+
+    for fewer, cells in [((4, 2), (7, 4)), ((1, 1), (2, 2)), ((2, 3, 3), (4, 5, 6))]:
+        fine = flow_on(cells)
+        for name, values in coarse_start._refined(flow_on(fewer), fine).items():
+            assert values == pytest.approx(fine.state()[name], abs=1e-10)
 
 
 def test_a_run_goes_on_if_the_coarser_one_fails(tmp_path, on_small_meshes, monkeypatch):
