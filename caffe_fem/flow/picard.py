@@ -15,9 +15,9 @@ _NEARLY = 100  # tolerances
 # A contraction is taken to grow by this in each time step that does not measure it.
 _DISTRUST = 1.15
 _SLOWEST_TRUSTED = 0.25
-# In tolerances. An automatic time step lands some 100 from the straight line through the last two,
-# so solving it more closely than this would gain nothing.
-_ENOUGH_IN_AUTOMATIC_STEPS = 25
+# An automatic time step lands some 0.01 from the straight line through the last two, so solving it
+# to the default tolerance would gain nothing. It gets this many tolerances, up to a limit.
+_ENOUGH_IN_AUTOMATIC_STEPS, _ROUGHEST_AUTOMATIC_STEP = 25, 2.5e-3
 
 
 @dataclass
@@ -51,7 +51,9 @@ def iterate(
     An automatic time step has a `forecast`. Its first step is enough if the second would do so.
     """
     tolerance, points = flow.problem.solver.tolerance, flow.points
-    tolerance *= _ENOUGH_IN_AUTOMATIC_STEPS if forecast else 1
+    if forecast:
+        enough = min(_ENOUGH_IN_AUTOMATIC_STEPS * tolerance, _ROUGHEST_AUTOMATIC_STEP)
+        tolerance = max(tolerance, enough)
     weights = [np.zeros_like(values) for values in _feedback(flow).values()]
     for each in weights:
         each[:, : points.count] = points.volumes[..., None]

@@ -107,6 +107,18 @@ def test_the_iterative_solver_factors_a_wide_periodic_coarse_level_on_two_ranks(
     assert result.converged and result.summary["counts"]["krylov"] < 40
 
 
+def test_automatic_steps_do_not_loosen_a_loose_tolerance_further(tmp_path):
+    """The runs behind the error bars have such a one."""
+    changes = {"time": {"end": 20000}, "geometry.cells": [6, 4]}
+    rough, exact = (
+        caffe_fem.core(
+            run(DIVIDE, tmp_path / name, changes | {"solver.tolerance": size}).folder, 900
+        )
+        for name, size in (("rough", 1e-2), ("exact", 1e-4))
+    )
+    assert rough["a_zz"] == pytest.approx(exact["a_zz"], abs=4e-4)
+
+
 def test_most_automatic_time_steps_take_one_picard_step_and_lose_nothing(tmp_path):
     changes = {"time": {"end": 8000}, "geometry.cells": [2, 6]}
     quick = run(SPREADING, tmp_path / "quick", changes)
