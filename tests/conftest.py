@@ -1,5 +1,6 @@
 """Shared fixtures."""
 
+import gc
 import importlib.util
 import os
 import subprocess
@@ -23,6 +24,10 @@ ROOT = Path(__file__).resolve().parents[1]
 
 if importlib.util.find_spec("mpi4py"):
     import mpi4py.MPI  # noqa: F401  (the DOLFINx wheel needs it first)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage would go through all the tests and libraries
 
 
 @pytest.fixture
