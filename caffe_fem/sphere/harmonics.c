@@ -22,7 +22,10 @@ static int set_rates(int degree, const float migration_table[MOMENTS][9][9],
                      const Segment *segment, lanes *rates) {
   const lanes *D = segment->strain_rate;
   lanes turning = ZERO, straining = ZERO + TINY;
-  for (int k = 0; k < DIFFUSION; k++) rates[k] = segment->turning[k], turning += rates[k] * rates[k];
+  for (int k = 0; k < DIFFUSION; k++) {
+    rates[k] = segment->turning[k];
+    turning += rates[k] * rates[k];
+  }
   for (int k = 0; k < 9; k++) straining += D[k] * D[k];
   rates[DIFFUSION] = segment->diffusion;
   for (int m = 0; m < MOMENTS; m++) {
@@ -61,7 +64,7 @@ static void multiply(int size, int check_size, const Row *rows, const int32_t *c
 }
 
 /* A step by Taylor's series: of fourth order for the answer, and of third for the check. Migration
-   is linear but for a factor, which the mass fixes. Its growth is taken out, to keep terms small. */
+   is linear but for a factor, which the mass fixes. Its growth is taken out, for small terms. */
 static void take_step(int size, int check_size, const Row *rows, const int32_t *columns,
                       const lanes *matrix, float length, Pair *f, Pair *term, Pair *product) {
   Pair growth = {0};

@@ -82,7 +82,6 @@ def _is_positive(matrices: Array) -> NDArray[np.bool_]:
     rest, is_positive = matrices.T.copy(), np.ones(len(matrices), dtype=bool)
     while len(rest):
         is_positive &= ~(rest[0, 0] <= 0)
-        rest = rest[1:, 1:] - rest[1:, :1] * (
-            rest[:1, 1:] / np.where(is_positive, rest[0, 0], np.inf)
-        )
+        pivots = np.where(is_positive, rest[0, 0], np.inf)
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / pivots)
     return is_positive
