@@ -82,7 +82,7 @@ class CaseSite:
 
     def _extent_of_mesh(self) -> Extent:
         """Each rank reads the mesh for itself here, so all get the same window."""
-        from caffe_fem.geometry.gmsh_cells import read_cells
+        from caffe_fem.meshing.gmsh_cells import read_cells
 
         geometry = self._geometry
         is_footprint = "cells" in geometry

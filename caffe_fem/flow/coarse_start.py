@@ -12,7 +12,7 @@ from caffe_fem.flow import picard
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.geometry.build import build_domain
 from caffe_fem.geometry.communication import free_dropped_solvers
-from caffe_fem.geometry.size import scaled_geometry
+from caffe_fem.meshing.size import scaled_geometry
 from caffe_fem.messages import silenced
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.geometry import Extrusion, Geometry

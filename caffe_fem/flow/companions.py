@@ -12,7 +12,7 @@ from caffe_fem.flow.coupling import Coupling
 from caffe_fem.flow.simulation import Observer, Simulation
 from caffe_fem.flow.snapshot import snapshot_of
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.size import scaled_geometry
+from caffe_fem.meshing.size import scaled_geometry
 from caffe_fem.messages import note, silenced
 from caffe_fem.parameters.geometry import Extrusion, Geometry
 from caffe_fem.parameters.problems import FlowProblem

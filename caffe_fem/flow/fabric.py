@@ -18,7 +18,7 @@ from caffe_fem.flow.stepping import Clock, History, copied, step_error, watched
 from caffe_fem.geometry.adopt import adopt_mesh
 from caffe_fem.geometry.communication import free_dropped_solvers
 from caffe_fem.geometry.field_values import sample
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.messages import note
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric

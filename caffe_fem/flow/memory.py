@@ -12,7 +12,7 @@ from mpi4py import MPI
 from caffe_fem.errors import InputError
 from caffe_fem.flow.coupling import Coupling
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.size import cell_count
+from caffe_fem.meshing.size import cell_count
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion
 from caffe_fem.parameters.problems import FlowProblem

@@ -9,8 +9,8 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain, nodes_of
-from caffe_fem.geometry.facets import UPRIGHT, outward_normals
-from caffe_fem.geometry.reference import CELL_NAMES, Indices, Mask, reference_cell
+from caffe_fem.meshing.facets import UPRIGHT, outward_normals
+from caffe_fem.meshing.reference import CELL_NAMES, Indices, Mask, reference_cell
 from caffe_fem.messages import listed, quoted
 
 UNTAGGED = "untagged"  # the facets without a condition

@@ -5,12 +5,12 @@ import math
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.extrusion import extrude
-from caffe_fem.geometry.footprint import Grid
-from caffe_fem.geometry.map_mesh import read_footprint
-from caffe_fem.geometry.outline import mesh_outline
-from caffe_fem.geometry.quadrilaterals import Quadrilaterals
-from caffe_fem.geometry.size import cell_count, horizontal_cells
 from caffe_fem.geometry.unstructured import read_domain
+from caffe_fem.meshing.footprint import Grid
+from caffe_fem.meshing.map_mesh import read_footprint
+from caffe_fem.meshing.outline import mesh_outline
+from caffe_fem.meshing.quadrilaterals import Quadrilaterals
+from caffe_fem.meshing.size import cell_count, horizontal_cells
 from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.geometry import Extrusion, Geometry

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 

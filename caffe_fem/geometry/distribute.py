@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 
 from caffe_fem.dolfinx_internals import destinations, joined_mesh
-from caffe_fem.geometry.reference import Indices, ReferenceCell
+from caffe_fem.meshing.reference import Indices, ReferenceCell
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 
@@ -21,18 +21,6 @@ _NODE_MAP_TAG = 1301  # any MPI tag that DOLFINx does not use itself
 def share(count: int, comm: Comm) -> Indices:
     """This rank's even, contiguous share of `count` numbers."""
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-def bisect(points: Array, parts: int) -> Indices:
-    """Divide points into compact parts of equal size, by cutting across the longest axis."""
-    owners = np.zeros(len(points), dtype=np.int64)
-    if parts > 1 and len(points):
-        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-        low_parts = parts // 2
-        low, high = np.split(order, [-(-len(points) * low_parts // parts)])
-        owners[low] = bisect(points[low], low_parts)
-        owners[high] = low_parts + bisect(points[high], parts - low_parts)
-    return owners
 
 
 def distribute_cells(

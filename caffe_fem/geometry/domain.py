@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums, lasting_copy
 from caffe_fem.geometry.field_values import sample
-from caffe_fem.geometry.reference import Indices, Mask, reference_cell
-from caffe_fem.geometry.sheet import height_above
 from caffe_fem.geometry.variables import MeshVariables
+from caffe_fem.meshing.reference import Indices, Mask, reference_cell
+from caffe_fem.meshing.sheet import height_above
 from caffe_fem.parameters.fields import Array, Field
 
 # Where a mesh pinches out, `depth / thickness` must still be a number.

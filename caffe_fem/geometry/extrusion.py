@@ -6,9 +6,9 @@ from caffe_fem.errors import InputError
 from caffe_fem.geometry.distribute import distribute_cells, place_cells, share
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import horizontal_variables, sample, sample_width
-from caffe_fem.geometry.footprint import Footprint
-from caffe_fem.geometry.names import STANDARD_TAGS
-from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell, reference_cell
+from caffe_fem.meshing.footprint import Footprint
+from caffe_fem.meshing.names import STANDARD_TAGS
+from caffe_fem.meshing.reference import Indices, Mask, ReferenceCell, reference_cell
 from caffe_fem.messages import note
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.meshing.reference import Mask
 
 
 def gathered(domain: Domain, values: NDArray, facets: Mask) -> NDArray:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.distribute import bisect, distribute_cells, place_cells
+from caffe_fem.geometry.distribute import distribute_cells, place_cells
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.facets import check_cells, name_facets, orient
 from caffe_fem.geometry.field_values import sample_width
-from caffe_fem.geometry.gmsh_cells import Cells, read_cells
-from caffe_fem.geometry.reference import ReferenceCell, reference_cell
 from caffe_fem.inputs.crs import refuse_if_degrees
+from caffe_fem.meshing.facets import check_cells, name_facets, orient
+from caffe_fem.meshing.gmsh_cells import Cells, read_cells
+from caffe_fem.meshing.partition import bisect
+from caffe_fem.meshing.reference import ReferenceCell, reference_cell
 from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from caffe_fem.dolfinx_internals import compile_expression
 from caffe_fem.errors import CaffeError, InputError
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parameters.fields import Array, Variables, shape_of
 
 

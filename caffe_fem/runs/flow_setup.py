@@ -9,7 +9,7 @@ from caffe_fem.case.problems import BOUNDARY_CLASSES
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.gathering import gathered
-from caffe_fem.geometry.reference import Mask, ReferenceCell
+from caffe_fem.meshing.reference import Mask, ReferenceCell
 from caffe_fem.messages import note
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array, depends_on

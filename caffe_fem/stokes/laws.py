@@ -12,8 +12,8 @@ from dolfinx import fem
 from caffe_fem import physics
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices
 from caffe_fem.geometry.variables import checked_ufl, compiled_at, evaluated
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.messages import about
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parameters.fields import Array
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
-from caffe_fem.geometry.reference import Indices, jacobian_entries
+from caffe_fem.meshing.reference import Indices, jacobian_entries
 from caffe_fem.parameters.boundaries import Constraint, Traction
 from caffe_fem.parameters.fields import Array, Field
 from caffe_fem.stokes.nodes import Nodes

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.errors import SolverError
-from caffe_fem.geometry.reference import Indices, Mask
+from caffe_fem.meshing.reference import Indices, Mask
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.sparse import solve_once

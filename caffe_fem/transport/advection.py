@@ -12,7 +12,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from caffe_fem.geometry.communication import Sums
-from caffe_fem.geometry.reference import jacobian_entries
+from caffe_fem.meshing.reference import jacobian_entries
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.quadrature import batches, cofactors_of
 from caffe_fem.transport.halo import Halo

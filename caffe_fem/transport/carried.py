@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from caffe_fem.geometry.reference import Mask
 from caffe_fem.geometry.variables import MeshVariables
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics import effective_strain_rate
 from caffe_fem.physics.algebra import symmetric

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from caffe_fem.dolfinx_internals import compile_form
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.footprint import Grid
-from caffe_fem.geometry.size import cell_count
+from caffe_fem.meshing.footprint import Grid
+from caffe_fem.meshing.size import cell_count
 from caffe_fem.parameters.geometry import Extrusion
 
 WORLD = MPI.COMM_WORLD

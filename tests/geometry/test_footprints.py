@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 from caffe_fem import Flow, load_case
 from caffe_fem.errors import InputError
-from caffe_fem.geometry import gmsh_cells, outline
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.nunataks import meshable
-from caffe_fem.geometry.size import scaled_geometry
+from caffe_fem.meshing import gmsh_cells, outline
+from caffe_fem.meshing.nunataks import meshable
+from caffe_fem.meshing.size import scaled_geometry
 from caffe_fem.results.core import NoIceError
 
 WORLD = MPI.COMM_WORLD

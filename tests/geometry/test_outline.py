@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 from caffe_fem import load_case
 from caffe_fem.errors import InputError
-from caffe_fem.geometry import outline
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.reference import reference_cell
-from caffe_fem.geometry.size import cell_count, signed_area
 from caffe_fem.inputs.elevation import elevation_field
+from caffe_fem.meshing import outline
+from caffe_fem.meshing.reference import reference_cell
+from caffe_fem.meshing.size import cell_count, signed_area
 from caffe_fem.parameters.geometry import Extrusion
 
 WORLD = MPI.COMM_WORLD

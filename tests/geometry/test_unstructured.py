@@ -12,8 +12,8 @@ from mpi4py import MPI
 from caffe_fem import load_case
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.build import build_domain
-from caffe_fem.geometry.gmsh_cells import read_cells
 from caffe_fem.inputs import child_process as child
+from caffe_fem.meshing.gmsh_cells import read_cells
 from caffe_fem.parameters.geometry import MeshFile
 
 WORLD = MPI.COMM_WORLD

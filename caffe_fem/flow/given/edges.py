@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.messages import note
 from caffe_fem.parameters.boundaries import Boundary
 from caffe_fem.parameters.fields import Array

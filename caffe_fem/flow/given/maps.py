@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.gathering import gathered
-from caffe_fem.geometry.reference import Indices
-from caffe_fem.geometry.sheet import overhead
+from caffe_fem.meshing.reference import Indices
+from caffe_fem.meshing.sheet import overhead
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.sparse import solve_once
 from caffe_fem.transport.surface.plan import Plan

@@ -6,7 +6,7 @@ import numpy as np
 
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.names import ENDS
+from caffe_fem.meshing.names import ENDS
 from caffe_fem.messages import nearest
 from caffe_fem.parameters.boundaries import (
     Boundary,

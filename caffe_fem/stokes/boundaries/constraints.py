@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.boundaries.fluxes import Crossing
 from caffe_fem.stokes.nodes import Nodes

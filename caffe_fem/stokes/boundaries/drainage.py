@@ -7,8 +7,8 @@ import numpy as np
 
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.gathering import gathered
-from caffe_fem.geometry.reference import Indices, Mask
 from caffe_fem.geometry.relief import REACH, Relief
+from caffe_fem.meshing.reference import Indices, Mask
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.nodes import Nodes
 from caffe_fem.stokes.quadrature import Face, unit

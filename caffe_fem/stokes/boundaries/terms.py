@@ -7,8 +7,8 @@ import numpy as np
 from caffe_fem.errors import InputError
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.field_values import sample
-from caffe_fem.geometry.reference import Mask
 from caffe_fem.geometry.relief import Relief
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.messages import note
 from caffe_fem.parallel import together
 from caffe_fem.parameters.boundaries import Boundary

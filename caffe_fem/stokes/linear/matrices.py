@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.stokes.boundaries.constraints import Constraints
 from caffe_fem.stokes.linear.sparse import SparseMatrix
 from caffe_fem.stokes.linear.tangent import Linearisation, Tangent

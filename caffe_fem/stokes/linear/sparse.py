@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.errors import CaffeError
-from caffe_fem.geometry.reference import Indices
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parallel import Comm
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.options import MUMPS_SPARE_ROOM

@@ -10,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Indices
 from caffe_fem.jit import compile_c
+from caffe_fem.meshing.reference import Indices
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.boundaries.constraints import Constraints

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from caffe_fem import physics
 from caffe_fem.geometry.domain import Domain
-from caffe_fem.geometry.reference import Mask
 from caffe_fem.geometry.variables import MeshVariables
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.parallel import together
 from caffe_fem.parameters.fabric import FabricModel, GivenFabric
 from caffe_fem.parameters.fields import Array, evaluate

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 from caffe_fem import physics
 from caffe_fem.errors import SolverError
 from caffe_fem.geometry.communication import Sums
-from caffe_fem.geometry.facets import outward_normals
-from caffe_fem.geometry.reference import Mask
+from caffe_fem.meshing.facets import outward_normals
+from caffe_fem.meshing.reference import Mask
 from caffe_fem.parameters.fields import Array
 from caffe_fem.physics.algebra import symmetric
 from caffe_fem.stokes.linear.options import Options, Table, cholesky

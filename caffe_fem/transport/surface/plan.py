@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from caffe_fem.geometry.communication import Sums
 from caffe_fem.geometry.domain import Domain
 from caffe_fem.geometry.gathering import gathered
-from caffe_fem.geometry.reference import Indices, Mask, reference_cell
-from caffe_fem.geometry.sheet import overhead
+from caffe_fem.meshing.reference import Indices, Mask, reference_cell
+from caffe_fem.meshing.sheet import overhead
 from caffe_fem.parameters.fields import Array
 from caffe_fem.stokes.linear.sparse import SparseMatrix
 

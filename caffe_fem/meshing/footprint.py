@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from caffe_fem.geometry.names import ENDS, STANDARD_TAGS
-from caffe_fem.geometry.reference import Indices, ReferenceCell, reference_cell
+from caffe_fem.meshing.names import ENDS, STANDARD_TAGS
+from caffe_fem.meshing.reference import Indices, ReferenceCell, reference_cell
 from caffe_fem.parameters.fields import Array
 
 

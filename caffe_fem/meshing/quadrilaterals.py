@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caffe_fem.geometry.distribute import bisect
-from caffe_fem.geometry.facets import exterior_facets, group_names
-from caffe_fem.geometry.names import NUNATAKS, numbered
-from caffe_fem.geometry.reference import Indices, Mask, reference_cell
+from caffe_fem.meshing.facets import exterior_facets, group_names
+from caffe_fem.meshing.names import NUNATAKS, numbered
+from caffe_fem.meshing.partition import bisect
+from caffe_fem.meshing.reference import Indices, Mask, reference_cell
 from caffe_fem.messages import note
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.names import ENDS, STANDARD_TAGS, numbered
-from caffe_fem.geometry.reference import Indices, Mask, ReferenceCell
+from caffe_fem.meshing.names import ENDS, STANDARD_TAGS, numbered
+from caffe_fem.meshing.reference import Indices, Mask, ReferenceCell
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 

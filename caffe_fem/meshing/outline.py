@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.facets import exterior_facets, orient
-from caffe_fem.geometry.gmsh_cells import collect_cells
-from caffe_fem.geometry.nunataks import meshable
-from caffe_fem.geometry.polygon import crossing, perimeter, resample, without_repeats
-from caffe_fem.geometry.quadrilaterals import QUAD, FlatMesh
-from caffe_fem.geometry.reference import Indices
-from caffe_fem.geometry.size import MOST_OUTLINE_CELLS, area_within, cell_count, signed_area
 from caffe_fem.inputs.child_process import in_gmsh
+from caffe_fem.meshing.facets import exterior_facets, orient
+from caffe_fem.meshing.gmsh_cells import collect_cells
+from caffe_fem.meshing.nunataks import meshable
+from caffe_fem.meshing.polygon import crossing, perimeter, resample, without_repeats
+from caffe_fem.meshing.quadrilaterals import QUAD, FlatMesh
+from caffe_fem.meshing.reference import Indices
+from caffe_fem.meshing.size import MOST_OUTLINE_CELLS, area_within, cell_count, signed_area
 from caffe_fem.messages import note
 from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.geometry import Extrusion

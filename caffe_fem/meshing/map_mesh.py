@@ -3,10 +3,10 @@
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.facets import check_cells, orient
-from caffe_fem.geometry.gmsh_cells import read_cells
-from caffe_fem.geometry.quadrilaterals import QUAD, FlatMesh
 from caffe_fem.inputs.crs import refuse_if_degrees
+from caffe_fem.meshing.facets import check_cells, orient
+from caffe_fem.meshing.gmsh_cells import read_cells
+from caffe_fem.meshing.quadrilaterals import QUAD, FlatMesh
 from caffe_fem.messages import about, note
 from caffe_fem.parameters.geometry import Extrusion
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from caffe_fem.geometry.reference import Indices
-from caffe_fem.geometry.size import signed_area
+from caffe_fem.meshing.reference import Indices
+from caffe_fem.meshing.size import signed_area
 from caffe_fem.parameters.fields import Array
 
 _CORNER = np.radians(35)

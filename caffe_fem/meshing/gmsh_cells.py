@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from caffe_fem.errors import InputError
-from caffe_fem.geometry.facets import number_rows
-from caffe_fem.geometry.reference import CELL_NAMES, Indices, ReferenceCell, reference_cell
-from caffe_fem.geometry.size import MOST_GMSH_CELLS
 from caffe_fem.inputs.child_process import in_gmsh
 from caffe_fem.inputs.gmsh_scripts import Stage
+from caffe_fem.meshing.facets import number_rows
+from caffe_fem.meshing.reference import CELL_NAMES, Indices, ReferenceCell, reference_cell
+from caffe_fem.meshing.size import MOST_GMSH_CELLS
 from caffe_fem.parameters.fields import Array
 
 

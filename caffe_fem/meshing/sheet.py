@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from caffe_fem.geometry.reference import Indices, ReferenceCell
+from caffe_fem.meshing.reference import Indices, ReferenceCell
 from caffe_fem.parameters.fields import Array
 
 _BLOCK = 20_000  # points located at once

@@ -1,0 +1,1 @@
+"""Cells as plain arrays. gmsh's process runs this code, so it loads neither DOLFINx nor MPI."""
