@@ -1,5 +1,6 @@
 """Lagrange elements on the four reference cells, from their nodes alone."""
 
+import math
 from itertools import product
 
 import numpy as np
@@ -79,13 +80,15 @@ def is_simplex(cell_type: str) -> bool:
 
 def combine(weights: Array, values: Array) -> Array:
     """Sum (n, nodes, ...) values with (n, nodes) weights."""
-    flat = values.reshape(*weights.shape, int(np.prod(values.shape[2:])))
+    flat = values.reshape(*weights.shape, math.prod(values.shape[2:]))
     return (weights[:, None] @ flat).reshape(len(values), *values.shape[2:])
 
 
 def _monomials(points: Array, powers: NDArray) -> Array:
-    table = np.stack([np.ones_like(points.T), points.T, points.T**2], axis=1)
-    result = table[0][powers[:, 0]]
+    table = np.ones((points.shape[1], 3, len(points)))
+    table[:, 1] = points.T
+    table[:, 2] = table[:, 1] ** 2
+    result = table[0].take(powers[:, 0], axis=0)
     for axis in range(1, len(table)):
-        result *= table[axis][powers[:, axis]]
+        result *= table[axis].take(powers[:, axis], axis=0)
     return result.T

@@ -20,6 +20,7 @@ _MOST_STEPS = 5000
 _LONGEST_MOVE = 0.5  # of a cell
 _TOLERANCE = 5e-3  # of a second-order step, while the step that is taken has fourth order
 _ON_FACET = 1e-9
+_RESTING_STEPS, _RESTING_MOVE = 30, 1e-3  # ice on the bed rests if it gets no further, in cells
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Pathlines:
     def origins(self, cell_ids: NDArray, points: Array) -> Origins:
         """Of the ice at these reference points of these cells."""
         cells, points, years, exits = state = self._started(cell_ids, points)
-        is_bed = self._touches(cells, points, BED | SOLID).any(axis=1)
+        is_bed = self._on_bed(cells, points)
         for _ in self._walk(*state):
             pass
 
@@ -117,14 +118,20 @@ class Pathlines:
     ) -> Iterator[NDArray]:
         """Move the paths in place. Yields all of them, and after each step those that moved."""
         active, steps = np.arange(len(cells)), np.full(len(cells), _OLDEST)
+        earlier_cells, earlier_points = cells.copy(), points.copy()
         yield active
-        for _ in range(_MOST_STEPS):
+        for count in range(1, _MOST_STEPS + 1):
             if not len(active := active[(years[active] < _OLDEST) & (exits[active] == 0)]):
                 break
             moved = self._step(cells[active], points[active], steps[active])
             cells[active], points[active], taken, steps[active], exits[active] = moved
             years[active] += taken
             yield active[taken > 0]
+            if count % _RESTING_STEPS == 0:  # or round-off would keep such paths going for long
+                stays = abs(points[active] - earlier_points[active]).max(axis=1) < _RESTING_MOVE
+                stays &= cells[active] == earlier_cells[active]
+                active = active[~(stays & self._on_bed(cells[active], points[active]))]
+                earlier_cells[active], earlier_points[active] = cells[active], points[active]
 
     def _step(self, cells: NDArray, start: Array, length: Array) -> tuple[NDArray, ...]:
         """One Runge-Kutta step, which ends early at a facet.
@@ -132,13 +139,14 @@ class Pathlines:
         Returns the cells, the points, the time taken, the next step, and the marks of any exit.
         """
         table, walls = self._table[cells], self._touches(cells, start, SOLID)
+        touched = np.flatnonzero(walls.any(axis=0))
 
         def slope(points: Array) -> Array:
             found = combine(self._element.values(points), table)
             rate = found[:, :-1] / np.maximum(found[:, -1:], 1e-3)
-            for facet in np.flatnonzero(walls.any(axis=0)):  # ice on a wall stays on it
+            for facet in touched:  # ice on a wall stays on it
                 normal = self._normals[:, facet]
-                rate -= np.outer(walls[:, facet] * (rate @ normal) / (normal @ normal), normal)
+                rate -= (walls[:, facet] * (rate @ normal) / (normal @ normal))[:, None] * normal
             return rate
 
         first, before = slope(start), self._distances(start)
@@ -178,6 +186,9 @@ class Pathlines:
 
     def _touches(self, cells: NDArray, points: Array, bits: int) -> NDArray:
         return (self._distances(points) < _ON_FACET) & (self._marks[cells] & bits == bits)
+
+    def _on_bed(self, cells: NDArray, points: Array) -> NDArray:
+        return self._touches(cells, points, BED | SOLID).any(axis=1)
 
     def _inside(self, points: Array) -> Array:
         points = points.clip(0, 1)

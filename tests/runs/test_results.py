@@ -101,6 +101,15 @@ def test_pathlines_follow_the_exact_flow_to_its_boundary(dome, forward):
             assert dome.fields(x, y, z=z)["age"] == pytest.approx(-years[0])
 
 
+def test_ice_on_the_bed_is_given_up_only_where_it_rests(dome, caplog):
+    (leaving,) = dome.pathlines(0.1, 0.1, z=0, forward=True)
+    assert max(leaving["x"][-1], leaving["y"][-1]) == pytest.approx(2000)
+    assert "given up" not in caplog.text
+    (resting,) = dome.pathlines(1500, 900, z=0)
+    assert np.hypot(resting["x"][0], resting["y"][0]) < 1 and len(resting["time"]) <= 150
+    assert "given up" in caplog.text
+
+
 def test_the_distribution_along_a_core_is_the_exact_one(dome):
     depth = np.array([100, 250, 400])
     found = dome.distribution(*PLACE, depth=depth)
