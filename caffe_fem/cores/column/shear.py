@@ -98,7 +98,7 @@ class _ScalarShear(ShearLaw):
     def shear_rate(
         self, moments: Array, thinning: Scalar, stress: Scalar, softness: Scalar
     ) -> Array:
-        if not np.any(stress):  # as under a dome
+        if not np.count_nonzero(stress):
             return np.zeros(moments.shape[:-1])
         root = self._log_tangent(moments, thinning, stress, softness)[0]
         return 2 * self._size * thinning * np.exp(root) * (stress > 0)
@@ -123,7 +123,8 @@ class _ScalarShear(ShearLaw):
 
     def _crossing(self, excess: Array) -> tuple[NDArray, NDArray]:
         """Where each row falls through zero. A root beyond its ends counts as lying at them."""
-        excess[:, 0], excess[:, -1] = excess[:, 0].clip(min=_NOTHING), excess[:, -1].clip(max=0)
+        excess[:, 0] = np.maximum(excess[:, 0], _NOTHING)
+        excess[:, -1] = np.minimum(excess[:, -1], 0)
         positive = excess > 0
         first = positive.argmin(axis=1) - 1
         last = excess.shape[1] - 1 - positive[:, ::-1].argmax(axis=1)

@@ -15,8 +15,9 @@ import numpy as np
 from caffe_fem.cores.column.forcing import ice_thickness, place, setting, vertical_motion
 from caffe_fem.cores.column.shear import SHEAR, shear_law
 from caffe_fem.errors import InputError
-from caffe_fem.parameters.fields import Array, evaluate
+from caffe_fem.parameters.fields import Array
 from caffe_fem.parameters.problems import ColumnProblem
+from caffe_fem.physics.tensor_laws import has_tensor_law
 from caffe_fem.sphere import moments, rates
 from caffe_fem.sphere.deformation import DeformationSlope, ExactFabric, turning_tensor
 from caffe_fem.sphere.equation import Equation, deformability_form
@@ -70,6 +71,8 @@ class _SinkingIce:
         self.problem, self.fabric = problem, problem.fabric
         self.law = shear_law(problem)
         self.feels_shear = problem.symmetry == "none"
+        # Only a tensor law shears ice that bears no shear stress.
+        self._may_shear = problem.slope != 0 or has_tensor_law(problem.ice, self.fabric.feedback)
         surface = place(problem, 0.0)
         self.exact = ExactFabric(self.fabric.a2, surface) if self.fabric.model == "exact" else None
         if self.exact:
@@ -94,12 +97,9 @@ class _SinkingIce:
         """The fabric's change for each metre of depth."""
         thinning, sinking = map(float, vertical_motion(self.problem, depth))
         if self.feels_shear:
-            stress = self.problem.slope * self.problem.ice.weight * depth
-            softness = float(np.interp(depth, self._depths, self._table.softness))
-            fabric = self._moments(state)
-            self.shear_rate = float(self.law.shear_rate(fabric, thinning, stress, softness))
+            if self._may_shear:
+                self._find_shear(depth, state, thinning)
             strain_rate, form = self.law.size_and_form(self.shear_rate, thinning)
-            self._glens_shear_rate = 2 * softness * stress**self.problem.ice.exponent
             gradient = self._slow_clock * thinning * self.law.stretching
             gradient += self._shear_clock * self.shear_rate * SHEAR
         else:
@@ -119,6 +119,13 @@ class _SinkingIce:
         )
         return equation.at(depth, state)
 
+    def _find_shear(self, depth: float, state: Array, thinning: float) -> None:
+        stress = self.problem.slope * self.problem.ice.weight * depth
+        softness = float(np.interp(depth, self._depths, self._table.softness))
+        fabric = self._moments(state)
+        self.shear_rate = float(self.law.shear_rate(fabric, thinning, stress, softness))
+        self._glens_shear_rate = 2 * softness * stress**self.problem.ice.exponent
+
     def _moments(self, state: Array) -> Array:
         if self.exact:
             return self.exact.moments(state.reshape(*state.shape[:-1], 3, 3))
@@ -134,7 +141,7 @@ class _SinkingIce:
             "T": np.asarray(temperature),
             "d": np.asarray(strain_rate),
         }
-        return [float(evaluate(field, at)) if callable(field) else field for field in fields]
+        return [float(field(at)) if callable(field) else field for field in fields]
 
     def set_clocks(self, depth: float) -> None:
         """After each step, slow the shear as far as needed, and the rest no further than that."""
