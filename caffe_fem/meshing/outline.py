@@ -128,17 +128,19 @@ def _sines(nodes: Array, points: Array) -> Array:
 
 def _bend_sides(vertices: Indices, nodes: Array, rings: list[Array], middles: Array) -> None:
     """Put the middles of boundary edges on the outline, where the cell stays well shaped."""
-    from scipy.spatial import KDTree
-
     cells, facets = np.nonzero(exterior_facets(QUAD, vertices))
     middle = QUAD.facet_nodes[facets, 2]
     corners = np.vstack(rings)
-    chords = np.vstack([np.roll(ring, -1, axis=0) for ring in rings]) - corners
-    distance, side = KDTree(corners + chords / 2).query(nodes[cells, middle])
+    following = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
+    chords = following - corners
+    # gmsh keeps the corners to the last bit, so the sum of an edge's ends tells its side.
+    sides = {tuple(both): number for number, both in enumerate(corners + following)}
+    ends = nodes[cells[:, None], QUAD.facet_vertices[facets]]
+    side = np.array([sides.get(tuple(both), -1) for both in ends.sum(axis=1)])
     lengths = np.linalg.norm(chords[side], axis=1)
     across = chords[side][:, ::-1] * (1, -1) / lengths[:, None]
     shift = ((middles[side] - nodes[cells, middle]) * across).sum(axis=1, keepdims=True) * across
-    shift[distance > 1e-6 * lengths] = 0  # the edge was cut in two
+    shift[side < 0] = 0  # the edge was cut in two
 
     bent, which = np.unique(cells, return_inverse=True)
     change = np.zeros_like(nodes[bent])
