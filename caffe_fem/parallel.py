@@ -1,12 +1,15 @@
 """Failing together. Nothing here imports MPI, so serial models can use it too."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 from caffe_fem.errors import CaffeError
 
 Comm = Any  # mpi4py.MPI.Comm
+_BRIEF = 0.02  # seconds
 
 
 @contextmanager
@@ -23,8 +26,9 @@ def together(comm: Comm | None) -> Iterator[None]:
         yield
     except Exception as raised:
         error = raised
-    first = comm.allreduce(comm.size if error is None else comm.rank, op=min)
-    if first == comm.size:
+    own, failed = bytes([error is not None]), bytearray(comm.size)
+    completes(comm.Iallgather(own, failed))
+    if (first := failed.find(True)) < 0:
         return
     portable = error
     if error is not None and not isinstance(error, CaffeError | OSError):
@@ -32,6 +36,17 @@ def together(comm: Comm | None) -> Iterator[None]:
     shared = comm.bcast(portable, root=first)
     shared.on_every_rank = True
     raise shared from (None if shared is error else error)
+
+
+def completes(request: Any, patience: float = inf) -> bool:
+    """Wait for an MPI request. MPI itself would fill a core while another rank draws or meshes."""
+    start = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - start) > patience:
+            return False
+        if waited > _BRIEF:
+            time.sleep(_BRIEF / 20)
+    return True
 
 
 def on_every_rank(error: BaseException) -> bool:

@@ -8,12 +8,12 @@ import sys
 import time
 import traceback
 from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 from caffe_fem.cli import commands
 from caffe_fem.cli.console import Console, printable
 from caffe_fem.errors import CaffeError, InputError
-from caffe_fem.parallel import Comm, on_every_rank, together
+from caffe_fem.parallel import Comm, completes, on_every_rank, together
 from caffe_fem.runs.launcher import joined_world
 from caffe_fem.runs.signals import SIGNALS, handled_by
 
@@ -121,26 +121,16 @@ def _agreed(alarm: Comm, mine: _Ending) -> _Ending:
     """Wait for the other ranks. If one has failed and they do not come, end them."""
     patience = _PATIENCE * (20 if mine.shared else 1) if mine.message else float("inf")
     arrival = alarm.Ibarrier()
-    if not _completes(arrival, patience):
+    if not completes(arrival, patience):
         # Tell the higher ranks, so that only the lowest of those that failed speaks.
         sent = [alarm.isend(None, dest=rank) for rank in range(alarm.rank + 1, alarm.size)]
-        if not _completes(arrival, _PATIENCE / 3):
+        if not completes(arrival, _PATIENCE / 3):
             if alarm.iprobe():
                 time.sleep(10 * _PATIENCE)  # that rank is about to end us
             _abort(alarm, mine)
         del sent
     endings = alarm.allgather(mine)
     return max(endings, key=lambda ending: (bool(ending.message), bool(ending.status)))
-
-
-def _completes(request: Any, patience: float) -> bool:
-    """Wait without spinning, as rank 0 may be running a column or drawing."""
-    deadline = time.monotonic() + patience
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
 
 
 def _abort(alarm: Comm, ending: _Ending) -> None:

@@ -19,7 +19,7 @@ _MPIEXEC = (
     ("PMI_RANK", "PMI_SIZE"),
 )
 _SRUN = "`srun --mpi=pmix` for Open MPI or `srun --mpi=pmi2` for MPICH"
-# MPICH's ranks spin while they wait. With these they soon sleep, and leave the core to the others.
+# MPICH's ranks spin while they wait. With these they soon offer their core to the others.
 PATIENT_RANKS = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "300",
