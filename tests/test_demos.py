@@ -34,17 +34,8 @@ def test_a_script_prints_the_numbers_of_one_rank_on_two(script, printed, tmp_pat
 
 
 def test_the_fabric_raises_the_raymond_arch(caffe, tmp_path):
-    done = caffe(
-        "demo",
-        "raymond",
-        "-o",
-        tmp_path,
-        "--set",
-        "geometry.cells=[12,6]",
-        "--set",
-        "output.errors=false",
-        ranks=2,
-    )
+    small = ["geometry.cells=[12,6]", "fabric.refinement=2", "output.errors=false"]
+    done = caffe("demo", "raymond", "-o", tmp_path, *(f"--set={key}" for key in small), ranks=2)
     assert done.returncode == 0, done.stderr
     (tmp_path / "isochrones.png").unlink()
     caffe_fem.plot(tmp_path)

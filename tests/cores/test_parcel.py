@@ -103,7 +103,8 @@ def test_a_sharp_fabric_stays_bounded_and_realisable_to_any_strain(gradient, cap
 
 @pytest.mark.parametrize(("diffusivity", "migration"), [(1e6, 0.0), (1e3, 1e4)])
 @pytest.mark.slow
-def test_stiff_recrystallisation_reaches_its_balance(diffusivity, migration):
+def test_stiff_recrystallisation_reaches_its_balance(diffusivity, migration, monkeypatch):
+    monkeypatch.setattr("caffe_fem.cores.parcels.stages._row_count", lambda _: 100)  # long steps
     harmonics = Harmonics(16)
     rates = np.array([diffusivity, migration]) / diffusivity
     state = harmonics.advance(harmonics.isotropic(), 6.0, SHEAR[None] / diffusivity, 0.6, *rates)

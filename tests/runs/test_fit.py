@@ -7,6 +7,7 @@ import pytest
 
 import caffe_fem
 from caffe_fem.cli import main
+from caffe_fem.cores.column import profile
 from caffe_fem.results.tables import EIGENVALUE_COLUMNS, csv_text, read_csv
 from caffe_fem.runs.fit import fit
 from caffe_fem.sphere import batch
@@ -26,6 +27,14 @@ stage = [{ velocity_gradient = [[0, 0, 1], [0, 0, 0], [0, 0, 0]], duration = 4 }
 """
 TRUTH = {"iota": 1.1, "diffusivity": 0.15, "migration_rate": 1.5}
 AS_KEYS = ["fabric.iota=1.1", "fabric.diffusivity=0.15*d", "fabric.migration_rate=1.5*d"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_rows():
+    """A column takes a step for each row, and a fit solves many columns."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(profile, "ROWS", 201)
+        yield
 
 
 def sampled(folder, name, text, truth, columns=EIGENVALUE_COLUMNS, noise=0.005):
