@@ -27,7 +27,11 @@ def together(comm: Comm | None) -> Iterator[None]:
     except Exception as raised:
         error = raised
     own, failed = bytes([error is not None]), bytearray(comm.size)
-    completes(comm.Iallgather(own, failed))
+    request = comm.Iallgather(own, failed)
+    try:
+        completes(request)
+    finally:
+        request.Wait()  # after Ctrl-C too, as MPI may still write to the buffer
     if (first := failed.find(True)) < 0:
         return
     portable = error
