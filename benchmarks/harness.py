@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -82,20 +81,24 @@ def run_once(
     """Run a command with one thread to a process; raise Failed unless its status is allowed."""
     arguments = [str(argument) for argument in command]
     environment = {**os.environ, **ONE_THREAD, **(env or {})}
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            arguments, cwd=cwd, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+    stopwatch = [sys.executable, "-S", Path(__file__).with_name("stopwatch.py")]
+    with (
+        tempfile.TemporaryFile("w+", errors="replace") as log,
+        tempfile.NamedTemporaryFile("r") as report,
+    ):
+        status = subprocess.call(
+            [*stopwatch, report.name, *arguments],
+            cwd=cwd,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
         log.seek(0)
-        output = log.read()
-    if process.returncode not in allowed:
-        raise Failed(f"{shlex.join(arguments)} exited {process.returncode}:\n{output[-2000:]}")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Measurement(seconds, usage.ru_utime + usage.ru_stime, peak, output)
+        output, figures = log.read(), report.read().split()
+    if status not in allowed or not figures:
+        raise Failed(f"{shlex.join(arguments)} exited {status}:\n{output[-2000:]}")
+    return Measurement(float(figures[0]), float(figures[1]), int(figures[2]), output)
 
 
 def measure(

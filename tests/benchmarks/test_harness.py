@@ -13,11 +13,8 @@ def python(code):
 
 
 def test_the_peak_memory_is_that_of_the_command():
-    # A child's peak starts at its parent's, so the harness gets a small process of its own.
-    child = python("data = b'x' * 300_000_000")
-    parent = f"from benchmarks.harness import run_once; print(run_once({child}).peak_bytes)"
-    peak = int(run_once(python(parent), cwd=elmer.INPUTS.parents[1]).output)
-    assert 300e6 < peak < 350e6
+    assert 300e6 < run_once(python("data = b'x' * 300_000_000")).peak_bytes < 350e6
+    assert run_once(python("pass")).peak_bytes < 30e6  # which is far less than this process has
 
 
 def test_a_failing_command_is_never_timed():
