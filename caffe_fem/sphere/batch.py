@@ -40,6 +40,11 @@ def lanes() -> int:
     return library.lane_count() if library else 1
 
 
+def split(parcels: NDArray) -> list[NDArray]:
+    """Into batches, in their order."""
+    return np.split(parcels, range(lanes(), len(parcels), lanes())) if len(parcels) else []
+
+
 def advance(
     sphere: Sphere,
     start: Array,

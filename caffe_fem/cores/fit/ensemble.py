@@ -72,8 +72,7 @@ class Ensemble:
                 found[one], state[one] = np.array(reached) @ sphere.moment_table, reached[-1]
             return found
         forms, kept = deformability_form(segments.strain_rate), np.ones(length, dtype=bool)
-        by_cost = np.argsort(segments.activity.sum(axis=1))
-        for some in np.split(by_cost, range(batch.lanes(), count, batch.lanes())):
+        for some in batch.split(np.argsort(segments.activity.sum(axis=1))):
             own = segments.turning[some], forms[some], segments.diffusion[some]
             found[some], _, state[some] = batch.advance(
                 sphere, state[some], *own, segments.migration[some], offset, kept

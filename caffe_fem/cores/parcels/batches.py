@@ -29,8 +29,10 @@ def in_harmonics(fabric: FabricModel, segments: Segments, rows: NDArray) -> tupl
     found[:, 0] = start @ sphere.moment_table
     mild = _mild(fabric, segments, sphere)
     for degree in harmonics.degrees_for(sphere):
+        if not len(mild := mild[is_left[mild]]):
+            break
         expansion = harmonics.Expansion(degree, sphere, start)
-        for parcels in _batches(mild[is_left[mild]]):
+        for parcels in batch.split(mild):
             some = segments[parcels]
             found[parcels, 1:], is_trusted = expansion.advance(
                 some.turning, some.strain_rate, some.diffusion, some.migration, kept
@@ -51,7 +53,7 @@ def in_own_model(fabric: FabricModel, segments: Segments, rows: NDArray) -> tupl
     together = _mild(fabric, segments, sphere)
     if len(together) and not batch.kernel():
         together = together[:0]
-    for parcels in _batches(together):
+    for parcels in batch.split(together):
         some = segments[parcels]
         found[parcels, 1:], negative_mass[parcels, 1:], _ = batch.advance(
             sphere,
@@ -81,8 +83,3 @@ def _mild(fabric: FabricModel, segments: Segments, sphere: Sphere) -> NDArray:
     steps += 3 * hardest * segments.diffusion / spacing(sphere) ** 2
     cost = (steps + equation.MIGRATION_STIFFNESS * segments.migration).sum(axis=1)
     return np.argsort(cost)[: (cost <= _STIFF * (steps.shape[1] + 10)).sum()]
-
-
-def _batches(parcels: NDArray) -> list[NDArray]:
-    size = batch.lanes() if len(parcels) else 1
-    return [parcels[first : first + size] for first in range(0, len(parcels), size)]
