@@ -1,8 +1,8 @@
 """Notes, and the wording that messages about users' input share."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from difflib import get_close_matches
 
 from caffe_fem.errors import InputError
@@ -65,13 +65,28 @@ def collected_notes(notes: list[str], *, shown: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop all notes, before any list collects them."""
-    LOG.filters.insert(0, never := lambda record: False)
+def _before_any_list(sieve: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    LOG.filters.insert(0, sieve)
     try:
         yield
     finally:
-        LOG.filters.remove(never)
+        LOG.filters.remove(sieve)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """Drop all notes."""
+    return _before_any_list(lambda record: False)
+
+
+def notes_about(subject: object) -> AbstractContextManager[None]:
+    """Start each note with its subject, if there is one and the note does not do so already."""
+
+    def headed(record: logging.LogRecord) -> bool:
+        if subject and not (text := record.getMessage()).startswith(f"{subject}:"):
+            record.msg, record.args = f"{subject}: {text}", ()
+        return True
+
+    return _before_any_list(headed)
 
 
 def gather_notes(notes: list[str], comm: Comm) -> None:

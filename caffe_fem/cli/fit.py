@@ -8,11 +8,15 @@ from typing import Any
 from caffe_fem.case.loading import load_case
 from caffe_fem.cli.console import Console
 from caffe_fem.errors import InputError, SolverError
+from caffe_fem.messages import notes_about
 from caffe_fem.runs.fit import fit
 
 
 def execute(options: Namespace, console: Console) -> int:
-    cases = [load_case(path, options.overrides) for path in options.cases]
+    cases = []
+    for path in map(Path, options.cases):
+        with notes_about(path if len(options.cases) > 1 else ""):
+            cases.append(load_case(path, options.overrides))
     measured = {"output.measured": options.measured, "output.measured_columns": options.columns}
     if given := {key: value for key, value in measured.items() if value}:
         if len(cases) > 1:

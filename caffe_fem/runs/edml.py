@@ -7,7 +7,7 @@ import numpy as np
 
 from caffe_fem.cores.column import solve_column
 from caffe_fem.errors import InputError
-from caffe_fem.messages import note
+from caffe_fem.messages import note, notes_about
 from caffe_fem.parameters.fabric import FabricModel, MeasuredFabric
 from caffe_fem.parameters.problems import ColumnProblem
 from caffe_fem.results.folder import OutputFolder
@@ -33,7 +33,10 @@ def solve(problem: ColumnProblem, context: RunContext) -> Outcome:
         )
     started = time.perf_counter()
     problems = variants(problem, measured)
-    columns = {name: solve_column(variant, name) for name, variant in problems.items()}
+    columns = {}
+    for name, variant in problems.items():
+        with notes_about(name):
+            columns[name] = solve_column(variant)
     seconds = {"fabric": time.perf_counter() - started}
     tables = {name: profile_table(column) for name, column in columns.items()}
     # The paper takes R23 to be the nearest to reality.

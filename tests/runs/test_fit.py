@@ -1,6 +1,7 @@
 """Fits to samples that the real solver made with known parameters."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,6 +125,19 @@ def test_a_case_that_is_left_out_has_no_say(tmp_path):
     assert found == pytest.approx([2, 1], rel=0.005)
     assert report["misfit_left_out"] > 1.5 * report["misfit_after"]
     assert (tmp_path / "fit" / "fit.png").exists()
+
+
+def test_a_note_names_the_case_that_it_is_about(tmp_path, capsys):
+    exact = DOME.replace("refinement = 2", 'model = "exact"')
+    texts = {"cold": exact, "warm": exact + 'ice = { temperature = "depth / 100 - 20" }\n'}
+    paths = [sampled(tmp_path, name, text, []) for name, text in texts.items()]
+    assert main(["fit", *map(str, paths), "-o", str(tmp_path / "fit"), "--no-figures"]) == 0
+    notes = [line.split(": ")[1:3] for line in capsys.readouterr().err.splitlines()]
+    assert [(Path(case).stem, text[:15]) for case, text in notes] == [
+        ("cold", "cold.csv"),
+        ("warm", "warm.csv"),
+        ("warm", "ice.temperature"),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ def test_the_edml_demo_says_that_its_fabric_is_idealised(tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["idealised"]
     assert "idealised from the paper's words" in done.stderr
+    assert any(text.startswith("transverse: the shear rate") for text in summary["notes"])
     speeds = {name: variant["surface_speed"] for name, variant in summary["variants"].items()}
     assert speeds["isotropic"] == pytest.approx(0.2397, rel=2e-3)
     assert speeds["transverse"] == pytest.approx(1.1565, rel=5e-3)

@@ -50,11 +50,11 @@ class Column:
     pictures: Array = field(repr=False)  # the distribution there, on the problem's sphere
 
 
-def solve_column(problem: ColumnProblem, label: str = "") -> Column:
-    """Solve the column, with a note on whatever limits its answer. `label` heads each note."""
+def solve_column(problem: ColumnProblem) -> Column:
+    """Solve the column, with a note on whatever limits its answer."""
     column = _solved(problem)
     for text in _findings(problem, column):
-        note(f"{label}: {text}" if label else text)
+        note(text)
     return column
 
 

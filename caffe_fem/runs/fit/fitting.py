@@ -9,7 +9,7 @@ import numpy as np
 from caffe_fem.case.loading import Case
 from caffe_fem.cores.fit.search import Fit, Search, Unknown
 from caffe_fem.errors import InputError
-from caffe_fem.messages import about
+from caffe_fem.messages import about, notes_about
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.misfit import at_places, misfit
@@ -49,8 +49,9 @@ def fit(
         if name in left_out:
             tables["left_out"] = site.table(left_out[name])
         folder = output / name if len(sites) > 1 else output
-        fitted = site.case.with_overrides(site.parameters.settings(found.values))
-        run(fitted, folder, figures=figures, figure_format=figure_format)
+        with notes_about(site.case.path if len(sites) > 1 else ""):
+            fitted = site.case.with_overrides(site.parameters.settings(found.values))
+            run(fitted, folder, figures=figures, figure_format=figure_format)
         _write_site(
             OutputFolder(folder, figure_format=figure_format), site, tables, bands[name], figures
         )

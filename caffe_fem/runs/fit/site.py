@@ -86,11 +86,12 @@ class FittedCase:
         return self._sketch_to(0.01)
 
     def _sketch_to(self, least_share: float) -> ColumnSketch | ParcelSketch:
-        if isinstance(problem := self.case.problem, ParcelProblem):
-            return ParcelSketch(problem)
-        assert isinstance(problem, ColumnProblem)
-        deepest = self.measured.places[-1] if self.measured else 0
-        return ColumnSketch(problem, max(deepest, least_share * problem.thickness))
+        with silenced():  # the fitted case's own run has the same notes
+            if isinstance(problem := self.case.problem, ParcelProblem):
+                return ParcelSketch(problem)
+            assert isinstance(problem, ColumnProblem)
+            deepest = self.measured.places[-1] if self.measured else 0
+            return ColumnSketch(problem, max(deepest, least_share * problem.thickness))
 
     def _chosen(self, measured: Measurements, depths: tuple[float, float]) -> Measurements:
         places, along = measured.places, self.before[measured.along]
