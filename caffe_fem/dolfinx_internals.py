@@ -17,7 +17,6 @@ import mpi4py.MPI  # noqa: F401  (the DOLFINx wheel needs it first)  # isort: sk
 
 import basix
 import ffcx.codegeneration
-import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import cpp, fem
@@ -25,6 +24,7 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.algorithms import analysis
+from ufl.algorithms.signature import compute_expression_signature
 
 from caffe_fem.jit import cached_library
 from caffe_fem.parallel import Comm, together
@@ -110,17 +110,22 @@ def compile_expression(expression: Any, points: Any, comm: Comm | None) -> Any:
     """Like `dolfinx.fem.Expression`, at points of the reference cell. Collective over `comm`."""
 
     points = np.ascontiguousarray(np.atleast_2d(points), dtype=np.float64)
-    # FFCx signs the points by their printed form, which drops digits and rows.
-    exact_points = repr(points.shape) + points.tobytes().hex()
-    signature = ffcx.naming.compute_signature([(expression, points[:0])], exact_points)
+    coefficients = analysis.extract_coefficients(expression)
+    constants = analysis.extract_constants(expression)
+    # FFCx's own signature rounds the points, and changes with each new `ufl.variable` of a process.
+    labels = sorted(analysis.extract_type(expression, ufl.classes.Label), key=lambda v: v.count())
+    groups = coefficients, constants, labels, ufl.domain.extract_domains(expression)
+    numbers = {item: number for group in groups for number, item in enumerate(group)}
+    signature = compute_expression_signature(expression, numbers)
+    signature += repr(points.shape) + points.tobytes().hex()
     library = _generated("expression", (expression, points), signature, comm)
     compiled = fem.Expression.__new__(fem.Expression)  # its constructor would compile again
     compiled._ufl_expression = expression
     compiled._argument_space = None
     compiled._cpp_object = cpp.fem.create_expression_float64(
         library.address(),
-        _used(library, analysis.extract_coefficients(expression)),
-        [constant._cpp_object for constant in analysis.extract_constants(expression)],
+        _used(library, coefficients),
+        [constant._cpp_object for constant in constants],
         [],
         None,
     )

@@ -94,3 +94,17 @@ def test_expressions_at_nearly_equal_points_are_told_apart():
         for shift in (0, 1e-10)
     )
     assert np.abs(first - second).max() == pytest.approx(1e-10, rel=1e-3, abs=0)
+
+
+def test_derivatives_are_told_apart_by_their_variable_and_compile_once(tmp_path, monkeypatch):
+    def slope(which):
+        mesh = unit_square(1)
+        first, second = (ufl.variable(fem.Constant(mesh, value)) for value in (2.0, 5.0))
+        derivative = ufl.diff(first**2 * second, (first, second)[which])
+        compiled = compile_expression(derivative, np.array([[0.2, 0.2]]), mesh.comm)
+        return compiled.eval(mesh, np.zeros(1, dtype=np.int32)).item()
+
+    monkeypatch.setenv("CAFFE_FEM_CACHE", str(tmp_path))
+    assert (slope(0), slope(1)) == (20, 4)
+    monkeypatch.setenv("CC", "false")
+    assert (slope(1), slope(0)) == (4, 20)

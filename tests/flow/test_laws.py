@@ -34,6 +34,20 @@ def weertman(velocity):
     return 0.05 * (ufl.dot(velocity, velocity) + 1e-14) ** (-1 / 3) * velocity
 
 
+@pytest.mark.slow
+def test_a_script_compiles_its_laws_for_its_first_flow_alone(monkeypatch):
+    from caffe_fem import jit
+
+    def libraries():
+        names, cached_file = set(), jit.cached_file
+        with monkeypatch.context() as patch:
+            patch.setattr(jit, "cached_file", lambda n, b: names.add(n) or cached_file(n, b))
+            assert thinning(box((2, 2)), fabric=ISOTROPIC, law=glen).solve().converged
+        return names
+
+    assert libraries() >= libraries() > set()
+
+
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 @pytest.mark.slow
