@@ -1,6 +1,6 @@
 # Each target sets up .venv first. PYTHON=/path/to/python chooses the Python that makes it.
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
 export PYTHON
 
 .PHONY: demo test quick lint site benchmark verify sweep setup

@@ -48,24 +48,9 @@ def pytest_collection_modifyitems(items):
         if ranks_of(item) > 1:
             item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.xdist_group("ranks"))
-    # With the quick tests last, both workers finish together.
-    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """Ranks that share their cores with another worker waste much time, so that one waits."""
-    if not (worker := getattr(item.config, "workerinput", None)):
-        return (yield)
-    import fcntl  # Windows runs the tests without workers
-
-    launches = ranks_of(item) > 1 and _name(item) not in _found
-    path = Path(tempfile.gettempdir(), f"caffe-fem-tests-{worker['testrunuid']}")
-    with path.with_suffix(".cores").open("w") as cores:
-        with path.with_suffix(".queue").open("w") as queue:
-            fcntl.flock(queue, fcntl.LOCK_EX)
-            fcntl.flock(cores, fcntl.LOCK_EX if launches else fcntl.LOCK_SH)
-        return (yield)
+    # After the quick tests both workers are free at once, so ranks then have the cores to
+    # themselves, and find their forms compiled.
+    items.sort(key=lambda item: (ranks_of(item) > 1, item.get_closest_marker("slow") is None))
 
 
 @pytest.hookimpl(tryfirst=True)
