@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from caffe_fem import __version__
+from caffe_fem.parameters.radar import ANISOTROPY, FREQUENCY, PERPENDICULAR
 from caffe_fem.runs.launcher import is_mpiexecs_command, rank_and_size
 
 _STATUSES = "Exit status: 0 done, 2 bad input, 3 not converged, 1 any other failure."
@@ -71,9 +72,9 @@ def parser() -> argparse.ArgumentParser:
     radar = command("radar", "give the polarimetric returns through a column or a core")
     _add_place(radar)
     for name, unit, default, meaning in (
-        ("frequency", "MHZ", 300.0, "of the radar"),
-        ("permittivity", "EPS", 3.15, "of a crystal, across its c-axis"),
-        ("anisotropy", "EPS", 0.034, "by which that is greater along the c-axis"),
+        ("frequency", "MHZ", FREQUENCY / 1e6, "of the radar"),
+        ("permittivity", "EPS", PERPENDICULAR, "of a crystal, across its c-axis"),
+        ("anisotropy", "EPS", ANISOTROPY, "by which that is greater along the c-axis"),
     ):
         meaning += f"; default: {default:g}"
         radar.add_argument(f"--{name}", metavar=unit, type=float, default=default, help=meaning)

@@ -6,10 +6,9 @@ from numpy.typing import ArrayLike, NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.observables.checks import checked_a2, checked_tensor, eigenvalues, unit_direction
 from caffe_fem.parameters.fields import Array
+from caffe_fem.parameters.radar import ANISOTROPY, FREQUENCY, PERPENDICULAR
 
 LIGHT_SPEED = 299_792_458.0  # m/s
-PERPENDICULAR, ANISOTROPY = 3.15, 0.034  # a crystal's permittivity across its c-axis; more along it
-FREQUENCY = 300e6  # Hz
 _NO_RETURN = 1e-6  # of the emitted amplitude
 
 

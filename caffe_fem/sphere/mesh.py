@@ -48,11 +48,6 @@ class Sphere:
         return np.maximum(-distribution, 0) @ self.weights
 
 
-def direction_count(refinement: int, mirrored: bool = False) -> int:
-    count = 5 * 4**refinement + 1
-    return (count + 2 ** (refinement + 1) + 1) // 2 if mirrored else count
-
-
 @cache
 def sphere_mesh(refinement: int, mirrored: bool = False) -> Sphere:
     """Build the mesh; 2, 3 and 4 subdivisions give 81, 321 and 1281 directions."""
