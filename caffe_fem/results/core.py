@@ -70,6 +70,7 @@ def plain_columns(fields: Fields, found: dict[str, Array]) -> dict[str, Array]:
 
 
 def in_three_axes(vectors: Array) -> Array:
+    """A 2-D run lies in the x-z plane."""
     return vectors if vectors.shape[1] == 3 else np.insert(vectors, 1, 0, axis=1)
 
 

@@ -1,5 +1,6 @@
 """Fields for ParaView: VTK's XML files, with quadratic cells and one piece for each rank."""
 
+import math
 import re
 import struct
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from caffe_fem.parallel import Comm, together
 from caffe_fem.parameters.fields import Array
+from caffe_fem.results.core import in_three_axes
 from caffe_fem.results.fields import global_extent
 from caffe_fem.results.folder import OutputFolder
 from caffe_fem.results.interpolation import Sampler
@@ -74,7 +76,7 @@ class TimeSeries:
         with together(comm):
             if folder.is_writer and resume_time is not None:
                 listed = _listed_times(folder.path)
-                times = [time for time in listed if time <= resume_time * (1 + 1e-12)]
+                times = [time for time in listed if not _precedes(resume_time, time)]
                 if times != listed:
                     self._write_collection(times)
                 # Killed runs leave frames too, listed or not.
@@ -85,7 +87,7 @@ class TimeSeries:
     def append(self, snapshot: Snapshot) -> None:
         time = float(snapshot.time or 0.0)
         # A frame for the same time replaces the last one.
-        self._times = [*(earlier for earlier in self._times if earlier < time * (1 - 1e-12)), time]
+        self._times = [*(earlier for earlier in self._times if _precedes(earlier, time)), time]
         frame = _frame(len(self._times) - 1)
         write_paraview(self._folder, self._comm, snapshot, f"{frame}.pvtu", frame)
         with together(self._comm):
@@ -101,6 +103,11 @@ class TimeSeries:
         )
 
 
+def _precedes(first: float, second: float) -> bool:
+    """By more than rounding. Times before the present are negative."""
+    return first < second and not math.isclose(first, second, rel_tol=1e-12)
+
+
 def _frame(index: int) -> str:
     return f"series/{index:05d}"
 
@@ -108,7 +115,7 @@ def _frame(index: int) -> str:
 def _listed_times(folder: Path) -> list[float]:
     path = folder / _COLLECTION
     text = path.read_text(errors="replace") if path.is_file() else ""
-    return [float(time) for time in re.findall(r'timestep="(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"', text)]
+    return [float(time) for time in re.findall(r'timestep="(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)"', text)]
 
 
 def _write_piece(path: Path, snapshot: Snapshot, extent: Array) -> None:
@@ -120,7 +127,7 @@ def _write_piece(path: Path, snapshot: Snapshot, extent: Array) -> None:
     mirrored = [spelt.index(node[1::-1] + node[2:]) for node in order.split()]
     turns = np.where(_is_right_handed(snapshot)[:, None], as_given, mirrored)
     cells = np.take_along_axis(nodes.reshape(keys.shape), turns, axis=1)
-    positions = _in_space(snapshot.coordinates.reshape(-1, snapshot.dimension)[first])
+    positions = in_three_axes(snapshot.coordinates.reshape(-1, snapshot.dimension)[first])
     with np.errstate(over="ignore"):
         fields = {k: v.astype("<f4") for k, v in _point_data(snapshot, first, nodes).items()}
     sections: dict[str, Mapping[str, NDArray]] = {
@@ -165,7 +172,7 @@ def _point_data(snapshot: Snapshot, first: NDArray, nodes: NDArray) -> dict[str,
         for name, values in snapshot.nodal.items()
         if name in _COMPONENTS
     }
-    data["velocity"] = _in_space(data["velocity"])
+    data["velocity"] = in_three_axes(data["velocity"])
     sampler, cells = Sampler(snapshot), np.arange(len(snapshot.cell_ids))
     weights = sampler.linear.values(snapshot.node_reference)
     counts, further = np.bincount(nodes), further_names(snapshot.pointwise)
@@ -180,11 +187,6 @@ def _point_data(snapshot: Snapshot, first: NDArray, nodes: NDArray) -> dict[str,
         if name == "age":  # a cell's straight line starts too young; see `without_dips`
             np.maximum.at(data[name], nodes, values)
     return {name: data[name] for name in (*_COMPONENTS, *further)}
-
-
-def _in_space(vectors: Array) -> Array:
-    """A 2-D run lies in the x-z plane."""
-    return vectors if vectors.shape[1] == 3 else np.insert(vectors, 1, 0.0, axis=1)
 
 
 def _index(pieces: list[Path], further: list[str]) -> str:

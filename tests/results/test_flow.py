@@ -93,6 +93,10 @@ def test_a_series_survives_resuming(tmp_path):
     assert run(None, [0, 1e-5, 2, 3, 4]) == [0, 1e-5, 2, 3, 4]
     assert run(2.5, []) == [0, 1e-5, 2]
     assert run(2, [2, 3.5]) == [0, 1e-5, 2, 3.5]
+    assert run(3.5, [3.5, 3.5]) == [0, 1e-5, 2, 3.5]
+    assert run(None, [-3e4, -2e4, -1e4, -1e4, 0, 0]) == [-3e4, -2e4, -1e4, 0]  # before the present
+    assert run(-2e4, []) == [-3e4, -2e4]
+    assert run(-2e4, [-2e4, -1e-5]) == [-3e4, -2e4, -1e-5]
 
 
 @pytest.mark.ranks(3)
