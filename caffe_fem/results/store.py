@@ -195,7 +195,8 @@ def _data_offset(stream: Any, archive: zipfile.ZipFile, name: str, size: int) ->
 
 
 def _read(stream: Any, offset: int, size: int) -> bytes:
-    return os.pread(stream.fileno(), size, offset)
+    stream.seek(offset)
+    return stream.read(size)
 
 
 def _checksum(manifest: Mapping[str, Any]) -> int:
