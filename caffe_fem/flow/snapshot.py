@@ -72,6 +72,7 @@ def snapshot_of(simulation: Simulation, converged: bool) -> Snapshot:
             "converged": converged,
             "heat": flow.heat is not None,
             "age_scale": age.scale,
+            "oldest": simulation.oldest,
             "inflow": problem.fabric.inflow,
             "tolerance": problem.solver.tolerance,
         },

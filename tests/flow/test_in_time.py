@@ -41,6 +41,21 @@ def test_a_sinking_surface_carries_the_mesh_the_fabric_and_the_age(shared_path):
     assert core["age"] == pytest.approx(6000, rel=2e-3)
 
 
+def test_the_isochrones_do_not_depend_on_when_a_run_starts(tmp_path):
+    from caffe_fem.results.fields import StoredFields
+    from caffe_fem.results.figures.sections import sections_figure
+    from caffe_fem.results.figures.style import rendered
+
+    def labels(start):
+        span = {"start": start, "end": start + 3000, "step": 1000, "output_every": 3000}
+        folder = run(DIVIDE | ISOTROPIC, tmp_path / str(start), {"time": span}).folder
+        figure = sections_figure(StoredFields(folder), (0.0,))
+        rendered(figure, "svg")
+        return sorted(float(text.get_text()) for text in figure.axes[0].texts)
+
+    assert labels(-3000) == labels(0) != []
+
+
 def test_snow_on_still_ice_piles_up_in_order_of_age(tmp_path):
     changes = {"time": {"end": 1000, "accumulation": 1.0}, "boundaries.right": WALL}
     core = caffe_fem.core(run(SPREADING | ISOTROPIC, tmp_path / "run", changes).folder, 900)

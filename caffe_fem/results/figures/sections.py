@@ -33,7 +33,7 @@ def sections_figure(
     shown = [name for name in names if any(_tells_something(name, each) for each in cuts)]
     size = (PAGE_WIDTH, 0.9 + 1.55 * len(shown))
     figure, grid = new_figure(len(shown), len(cuts), size=size, sharex="col", squeeze=False)
-    levels = _isochrone_ages(cuts, fields.time)
+    levels = _isochrone_ages(cuts, fields)
     for name, row in zip(shown, grid, strict=True):
         scale = scale_for(name, *(each.values[name] for each in cuts))
         for axes, section in zip(row, cuts, strict=True):
@@ -62,7 +62,7 @@ def isochrones_figure(runs: Mapping[str, Path]) -> Figure:
         )
         for each in stored
     ]
-    levels = _isochrone_ages(cuts[:1], stored[0].time)
+    levels = _isochrone_ages(cuts[:1], stored[0])
     figure, axes = new_figure(size=(PAGE_WIDTH, 3.6))
     for index, (label, section) in enumerate(zip(runs, cuts, strict=True)):
         along = section.along / length_unit(stored[0])[0]
@@ -109,17 +109,18 @@ def _whereabouts(fields: StoredFields, section: Section) -> str:
     return f"along {along}, at {other} = {(section.across or 0) / metres:.7g} {unit}"
 
 
-def _isochrone_ages(cuts: list[Section], time: float | None) -> Array:
+def _isochrone_ages(cuts: list[Section], fields: StoredFields) -> Array:
     """Round ages that divide the sections about evenly."""
     ages = np.concatenate([section.values["age"][::3, ::3].ravel() for section in cuts])
     pixels, ages = len(ages), ages[np.isfinite(ages) & (ages > 0)]
-    if time:  # all the first ice has this age, and its contour would be noise
-        ages = ages[np.abs(ages - time) > 0.05 * time]
+    # All the first ice of a run in time has this age, and its contour would be noise.
+    if oldest := fields.attributes.get("oldest", fields.time):
+        ages = ages[np.abs(ages - oldest) > 0.05 * oldest]
     if len(ages) <= 0.01 * pixels:  # too little to draw a line through
         return np.empty(0)
     wanted = np.quantile(ages, [0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9])
     levels = np.unique(_ROUND_AGES[np.abs(np.log(wanted[:, None] / _ROUND_AGES)).argmin(axis=1)])
-    levels = levels[np.abs(levels - time) > 0.1 * time] if time else levels
+    levels = levels[np.abs(levels - oldest) > 0.1 * oldest] if oldest else levels
     return levels[(levels > ages.min()) & (levels < np.quantile(ages, 0.98))]
 
 
