@@ -13,13 +13,14 @@ pytestmark = pytest.mark.slow
 AS_ON_WINDOWS = """
 import os, signal, sys, matplotlib.figure, scipy.linalg, subprocess, tempfile
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "dolfinx", "mpi4py", "petsc4py"]))
-for name in "uname getuid getpgrp killpg sysconf O_NOFOLLOW SIGPIPE SIGUSR1 SIGKILL".split():
+for name in "uname getuid getpgrp killpg pread sysconf O_NOFOLLOW SIGPIPE SIGUSR1 SIGKILL".split():
     vars(signal if name.startswith("SIG") else os).pop(name)
 import numpy as np, caffe_fem
 from caffe_fem.cli import main
 assert main(["demo", "parcel", "--no-figures", "--set", "fabric.refinement=2"]) == 0
 fabric = caffe_fem.FabricModel(refinement=2)
 caffe_fem.advance_parcels([0, 1], np.eye(3, k=2)[None, None], fabric=fabric)
+assert len(caffe_fem.core(sys.argv[1], 1300)["age"]) > 200
 """
 KERNELS = [
     ("sphere/batch.c", ""),
@@ -50,9 +51,10 @@ int main(void) {
 """
 
 
-def test_parcels_need_nothing_that_windows_lacks(tmp_path):
+def test_parcels_and_stored_runs_need_nothing_that_windows_lacks(tmp_path):
+    stored = ROOT / "tests/results/stored/format-1/steady"
     done = subprocess.run(
-        [sys.executable, "-c", AS_ON_WINDOWS], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", AS_ON_WINDOWS, stored], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     assert not list(tmp_path.rglob(".caffe-fem.*")), "the folder is free again"
