@@ -12,11 +12,11 @@ from caffe_fem.case.ranges import COORDINATE, ELEVATION, LENGTH
 from caffe_fem.errors import InputError
 from caffe_fem.inputs.crs import refuse_if_degrees
 from caffe_fem.inputs.text import require_file
+from caffe_fem.meshing.names import ENDS
 from caffe_fem.messages import about
 from caffe_fem.parameters.geometry import BARE_GROUND_MISMATCH, Extrusion, Geometry, MeshFile
 
 MOST_CELLS = 1_000_000_000
-SIDES = {"x": ("left", "right"), "y": ("front", "back")}
 
 _HEIGHTS = ("bed", "surface", "thickness")
 _SHORTEST_FLOWLINE = 5.0  # m, unless it starts near x = 0
@@ -186,7 +186,7 @@ def _check_heights(geometry: Document) -> None:
 def open_sides(geometry: Document) -> list[str]:
     """The sides of a rectangle that are not periodic."""
     axes = [axis for axis in "xy" if axis in geometry and axis not in geometry["periodic"]]
-    return [side for axis in axes for side in SIDES[axis]]
+    return [side for axis in axes for side in ENDS[axis]]
 
 
 def build_geometry(document: Document, fields: FieldMaker) -> Geometry:

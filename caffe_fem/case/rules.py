@@ -4,7 +4,7 @@ import re
 
 from caffe_fem.case import schema
 from caffe_fem.case.fabric import FABRIC, check_fabric
-from caffe_fem.case.geometry import SIDES, check_geometry, dimension, open_sides
+from caffe_fem.case.geometry import check_geometry, dimension, open_sides
 from caffe_fem.case.keys import Document, without_effect
 from caffe_fem.case.output import check_output
 from caffe_fem.case.parcel import check_stages
@@ -12,6 +12,7 @@ from caffe_fem.case.schema import COLUMN, ICE
 from caffe_fem.case.validation import checked
 from caffe_fem.case.velocity import check_velocity
 from caffe_fem.errors import InputError
+from caffe_fem.meshing.names import ENDS
 from caffe_fem.messages import listed, nearest, note, quoted
 
 MOST_STEPS = 10_000_000
@@ -88,7 +89,7 @@ def _check_boundaries(document: Document) -> None:
     for name, boundary in document["boundaries"].items():
         where = f"boundaries.{name}"
         if "x" in geometry and name not in names:
-            if any(name in SIDES[axis] for axis in geometry["periodic"]):
+            if any(name in ENDS[axis] for axis in geometry["periodic"]):
                 raise InputError(f"{where}: that side is periodic; remove it or geometry.periodic")
             close = {"top": "surface", "bottom": "bed", "base": "bed"}.get(name) or nearest(
                 name, names
