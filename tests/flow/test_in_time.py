@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -39,6 +41,23 @@ def test_a_sinking_surface_carries_the_mesh_the_fabric_and_the_age(shared_path):
     assert core["z"][0] == pytest.approx(1000 * np.exp(-0.6), rel=2e-3)
     assert core["a_zz"] == pytest.approx(thinned_a_zz(0.6), abs=1e-3)
     assert core["age"] == pytest.approx(6000, rel=2e-3)
+
+
+def test_a_resumed_run_does_not_depend_on_when_it_starts(tmp_path):
+    def resumed(start):
+        changes = {"geometry.cells": [4, 3], "boundaries.surface": {"type": "free"}}
+        changes |= {"time.start": start, "time.step": 500, "time.output_every": 1000}
+        changes |= {"time.accumulation": f"0.1 + 1e-5 * (t - {start})"}
+        case, folder = DIVIDE | ISOTROPIC, tmp_path / str(start)
+        run(case, folder, changes | {"time.end": start + 1000})
+        run(case, folder, changes | {"time.end": start + 2000, "output.errors": True}, resume=True)
+        frames = re.findall(r'timestep="(.*?)"', (folder / "series.pvd").read_text())
+        assert [float(time) - start for time in frames] == [0, 1000, 2000]
+        return caffe_fem.core(folder, 3000)
+
+    early, late = resumed(-1500), resumed(0)
+    for name in ("z", "vx", "age", "vx_error", "age_error"):
+        assert early[name] == pytest.approx(late[name], rel=1e-6, abs=1e-9), name
 
 
 def test_the_isochrones_do_not_depend_on_when_a_run_starts(tmp_path):
