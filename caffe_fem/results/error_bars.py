@@ -33,8 +33,9 @@ class ErrorBars:
                 cores[name] = self._measures(other)[:, rows.clip(max=len(other["depth"]) - 1)]
             except NoIceError:  # a coarser outline may miss a place at its edge
                 cores[name] = np.full_like(cores[None], np.nan)
-        # Two curves that cross are not thereby right, so nearby depths have a say.
-        is_near = abs(shares[:, None] - shares) <= _NEARBY * self._about["layer"]
+        # Two curves that cross are not thereby right, so nearby depths have a say. Rows lie
+        # exactly at the limit, where rounding must not decide.
+        is_near = abs(shares[:, None] - shares) <= _NEARBY * self._about["layer"] + 1e-9
         self.parts: dict[str, Array] = {}
         for name, about in self._about["runs"].items():
             ours, theirs = cores[name], cores[about["against"]]

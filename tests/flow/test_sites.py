@@ -246,6 +246,21 @@ def test_error_bars_cover_the_exact_core_and_name_their_largest_cause(shared_pat
 
 
 @pytest.mark.slow
+def test_rounding_in_the_depths_does_not_move_the_bars(tmp_path):
+    from caffe_fem.results.error_bars import ErrorBars
+    from caffe_fem.results.fields import StoredFields
+
+    changes = {"fabric": {"model": "isotropic"}, "geometry.cells": [4, 3], "output.errors": True}
+    folder = run(HALF, tmp_path / "run", changes).folder
+    core = caffe_fem.core(folder, 900)
+    first, second = (
+        ErrorBars(StoredFields(folder), 900, core | {"depth": scale * core["depth"]}, True)
+        for scale in (1, 1.37)
+    )
+    assert first.columns()["vx_error"] == pytest.approx(second.columns()["vx_error"], rel=1e-7)
+
+
+@pytest.mark.slow
 def test_a_run_in_time_gets_bars_unless_it_starts_from_another(tmp_path):
     span = {"time": {"end": 2000, "step": 1000, "output_every": 2000}, "output.errors": True}
     span |= {"geometry.cells": [4, 4]}
