@@ -30,9 +30,12 @@ class CheckedField:
     axes: str | None = None  # the system along whose axes a vector would lie, if not the run's
 
     def __call__(self, at: Variables) -> Array:
-        with about(self.case), about(self.key):
+        try:
             values = self._within_range(at)
             self._preview(at)
+        except InputError:
+            with about(self.case), about(self.key):
+                raise
         if self.allowed is TEMPERATURE and (values > 0.01).any():
             note(f"{self.key} rises above 0 degrees Celsius, and is capped at the melting point")
         return values
@@ -52,7 +55,8 @@ class CheckedField:
             values = evaluate(self.values, at)
         except KeyError as error:
             raise InputError(f"{error} has no meaning here; use only {listed(at)}") from error
-        if self.allowed.holds(values).all():
+        # A column asks for thousands of single values, which are far quicker as plain numbers.
+        if self.allowed.holds(values).all() if values.ndim else self.allowed.holds(float(values)):
             return values
         clipped = np.clip(values, self.allowed.low, self.allowed.high)
         scale = np.abs(values[np.isfinite(values)]).max(initial=0.0)
