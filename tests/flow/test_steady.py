@@ -31,13 +31,13 @@ def test_any_number_of_ranks_gives_the_same_answer(shared_path):
     bumpy = {"geometry.bed": "80 * sin(2 * pi * x / 2000)", "geometry.cells": [7, 5]}
     bumpy |= {"fabric.refinement": 2, "solver.tolerance": 1e-6, "boundaries.bed": WALL}
     bumpy |= {"boundaries.bed.friction": 0.01, "boundaries.bed.inflow": -0.05}
-    for name, case, changes in (("divide", DIVIDE, {}), ("periodic", SLAB, bumpy)):
-        together = run(case, shared_path / name, changes)
-        alone = run(case, shared_path / f"{name}-{WORLD.rank}", changes, MPI.COMM_SELF)
-        assert (
-            together.converged
-            and abs(together.summary["iterations"] - alone.summary["iterations"]) <= 2
-        )
+    cases = [("divide", DIVIDE, {}), ("periodic", SLAB, bumpy)]
+    runs = [run(case, shared_path / name, changes) for name, case, changes in cases]
+    if WORLD.rank < len(cases):  # each repeats one alone
+        (name, case, changes), together = cases[WORLD.rank], runs[WORLD.rank]
+        alone = run(case, shared_path / f"{name}-alone", changes, MPI.COMM_SELF)
+        assert together.converged
+        assert abs(together.summary["iterations"] - alone.summary["iterations"]) <= 2
         for x in (130, 1900):
             assert_same_cores(
                 caffe_fem.core(together.folder, x), caffe_fem.core(alone.folder, x), 1e-4
