@@ -98,8 +98,6 @@ class _ScalarShear(ShearLaw):
     def shear_rate(
         self, moments: Array, thinning: Scalar, stress: Scalar, softness: Scalar
     ) -> Array:
-        if not np.count_nonzero(stress):
-            return np.zeros(moments.shape[:-1])
         root = self._log_tangent(moments, thinning, stress, softness)[0]
         return 2 * self._size * thinning * np.exp(root) * (stress > 0)
 
