@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from caffe_fem.errors import InputError
 from caffe_fem.parameters.fields import Array
 from caffe_fem.results.folder import OutputFolder
-from caffe_fem.sphere.mesh import Sphere, sphere_mesh
+from caffe_fem.sphere.mesh import Sphere, direction_count, sphere_mesh
 
 NAME = "distributions.npz"
 FORMAT = 1
@@ -48,6 +48,7 @@ def read_pictures(folder: Path, table_length: int) -> Pictures:
         raise InputError(
             f"{path}: has format {version}, from a newer caffe-fem. Upgrade to read it."
         )
-    if density.shape != (len(rows), 5 * 4 ** min(refinement, 20) + 1) or rows.max() >= table_length:
+    size = direction_count(min(refinement, 20))
+    if density.shape != (len(rows), size) or rows.max() >= table_length:
         raise InputError(f"{path}: does not fit the table beside it. Run the case again.")
     return Pictures(rows, density, sphere_mesh(refinement))

@@ -19,7 +19,8 @@ from caffe_fem.results.setup import Drawing, Quantity
 from caffe_fem.runs.field_ranges import Region, gradient_histories, quantity_of
 from caffe_fem.runs.launcher import solver_communicator
 from caffe_fem.sphere.given_fabric import checked_a2
-from caffe_fem.sphere.rates import sphere_of
+from caffe_fem.sphere.mesh import direction_count
+from caffe_fem.sphere.rates import DEFAULT_REFINEMENT
 
 # Fitted to the peaks of whole processes that draw their figures.
 _LIBRARY_BYTES = {"parcel": 89e6, "column": 102e6}
@@ -92,7 +93,8 @@ def _of_core(case: Case, drawn: bool) -> _Found:
     problem = case.problem
     assert not isinstance(problem, FlowProblem)
     at, fabric = _evaluate_fields(problem), problem.fabric
-    directions = sphere_of(fabric).size if fabric.model == "sphere" else 0
+    refinement = fabric.refinement or DEFAULT_REFINEMENT
+    directions = direction_count(refinement) if fabric.model == "sphere" else 0
     memory = _LIBRARY_BYTES[case.kind] + _BYTES_PER_DIRECTION[case.kind] * directions
     quantities = []
     for given in given_fields(case):

@@ -48,6 +48,11 @@ class Sphere:
         return np.maximum(-distribution, 0) @ self.weights
 
 
+def direction_count(refinement: int) -> int:
+    """Without building the mesh, which takes a second at the finest."""
+    return 5 * 4**refinement + 1
+
+
 @cache
 def sphere_mesh(refinement: int, mirrored: bool = False) -> Sphere:
     """Build the mesh; 2, 3 and 4 subdivisions give 81, 321 and 1281 directions."""
